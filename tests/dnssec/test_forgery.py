@@ -12,7 +12,7 @@ import pytest
 
 from namesieve.dnssec import algorithms
 from namesieve.dnssec.records import Key
-from namesieve.pipeline import validation
+from namesieve.pipeline import pacer
 from tests.support.messages import error_text, errors, question, rrset, status, values
 from tests.support.signed import Signer, judged, made_up, security
 
@@ -246,7 +246,7 @@ def test_a_hit_does_not_wait_for_slow_validations(validating, monkeypatch):
             hit.send(question("www.good.zz", want_dnssec=True))
         elif len(checks) == 15:
             seen.append(security(hit.read()))  # the loop stands still here, so it was sent before
-        time.sleep(2 * validation.SLICE)
+        time.sleep(2 * pacer.SLICE)
         return verifies(*arguments)
 
     monkeypatch.setattr(algorithms, "verifies", slow)

@@ -5,7 +5,7 @@ import struct
 import dns.edns
 import pytest
 
-from namesieve.dnssec.chain import Chain
+from namesieve.dnssec import signatures
 from namesieve.pipeline import nested
 from tests.support.messages import error_text, status, values
 from tests.support.signed import judged, made_up, security
@@ -42,7 +42,7 @@ def test_a_name_that_points_into_a_ttl_does_not_change_with_it(validating, relay
 
 
 def test_a_signature_that_ends_while_it_is_checked(validating, truth, monkeypatch):
-    server, verify = validating(), Chain.verify
+    server, verify = validating(), signatures.verify
     assert judged(server, "other.good.zz.") == "secure"
     ends = truth("www.good.zz.").answer[-1][0].expiration
 
@@ -51,14 +51,12 @@ def test_a_signature_that_ends_while_it_is_checked(validating, truth, monkeypatc
         server.clock.epoch = ends + 1
         return signature
 
-    monkeypatch.setattr(Chain, "verify", slowly)
+    monkeypatch.setattr(signatures, "verify", slowly)
     reply = server.ask("www.good.zz.", want_dnssec=True)
     assert (security(reply), reply.answer[0].ttl) == ("secure", 0)
 
 
-@pytest.mark.parametrize(
-    ("owner", "name"), [(nested, "forwarded"), (Chain, "verify_with_known_keys")]
-)
+@pytest.mark.parametrize(("owner", "name"), [(nested, "forwarded"), (signatures, "verify")])
 def test_a_fault_of_our_own_leaves_nobody_waiting(validating, monkeypatch, caplog, owner, name):
     server = validating()
     assert judged(server, "other.good.zz.") == "secure"

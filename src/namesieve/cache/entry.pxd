@@ -22,6 +22,8 @@ cdef class Limits:
     cdef public long long shortest, longest, longest_negative
     cdef public bint guards_rebinding
 
+    cpdef Limits within(self, long long seconds)
+
 @cython.locals(
     question=Question, record=Span, opt=Span, records=list, ttls=list, rcode=int, flags=int,
     ttl=cython.longlong, shortest=cython.longlong, lifetime=cython.longlong,

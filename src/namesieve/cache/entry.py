@@ -75,6 +75,8 @@ class Limits:
         self.longest_negative = min(longest_negative, longest)
 
     def within(self, seconds: int) -> "Limits":
+        if seconds >= max(self.shortest, self.longest):
+            return self
         ttls = (min(self.shortest, seconds), min(self.longest, seconds), self.longest_negative)
         return Limits(*ttls, self.guards_rebinding)
 

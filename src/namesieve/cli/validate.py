@@ -1,7 +1,7 @@
 """namesieve query --validate"""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import click
 
@@ -10,7 +10,6 @@ from namesieve.cli.terminal import echo
 from namesieve.config.dnssec import TrustBuilder
 from namesieve.config.source import Source, read
 from namesieve.config.watch import Watch
-from namesieve.dnssec.chain import Context
 from namesieve.dnssec.records import name_of, record_sets, text_of
 from namesieve.errors import BogusError, ConfigError, ResolutionError
 from namesieve.pipeline.chain import AliasChain
@@ -163,8 +162,7 @@ class ChainCheck:
     def _tell_of(self, entry: Entry, question: bytes) -> None:
         """The last links: the answer's own signatures, or why it needs none."""
         if entry.security != SECURE:
-            clock = cast(Context, self._lookups.clock)  # only the time is asked of it
-            reason = self._chain.start_for(name_of(question[:-4]), clock)[1]
+            reason = self._chain.start_for(name_of(question[:-4]), self._lookups.clock)[1]
             if reason and reason not in self._links:
                 self._tell(reason)
             return

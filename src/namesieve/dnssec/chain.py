@@ -42,14 +42,18 @@ class Fetched(msgspec.Struct):
     is_secure: bool
 
 
-class Context(Protocol):
-    """What one validation may use. All I/O is behind it."""
-
-    budget: Budget
+class Times(Protocol):
+    """The date, for signatures, and the time that never goes back, for TTLs."""
 
     def wall(self) -> float: ...
 
     def now(self) -> float: ...
+
+
+class Context(Times, Protocol):
+    """What one validation may use. All I/O is behind it."""
+
+    budget: Budget
 
     async def fetch(self, name: Name, rtype: int) -> Fetched:
         """Raises ResolutionError."""
@@ -86,17 +90,17 @@ class Chain:
             else set()
         )
 
-    def start_for(self, name: Name, context: Context) -> tuple[Name, str, float]:
+    def start_for(self, name: Name, times: Times) -> tuple[Name, str, float]:
         """Return a name's closest anchor, or why it is known to be insecure and until when."""
-        now, reason = context.now(), ""
+        now, reason = times.now(), ""
         for depth in range(len(name), -1, -1):
             above = name[:depth]
-            if above in self._exempt and context.wall() < self._exempt[above]:
+            if self._exempt and above in self._exempt and times.wall() < self._exempt[above]:
                 return (), f"{text_of(above)} is set to be insecure", self._exempt[above]
             if above in self._anchors:
                 break
             cut = self._cuts.get(above, now)
-            reason = (cut.insecure if cut else "") or reason
+            reason = ("" if cut is None else cut.insecure) or reason
         else:
             return (), "no trust anchor covers it", _NEVER
         return name[:depth], reason, _NEVER
@@ -152,25 +156,26 @@ class Chain:
         return keys
 
     def verify_with_known_keys(
-        self, records: Sequence[ResourceRecord], anchor: Name, context: Context
+        self, records: Sequence[ResourceRecord], times: Times, budget: Budget
     ) -> int | None:
         """For one signed set that is no wildcard's. Return for how long it is secure, or None if
         that takes a full validation. None is no verdict.
         """
-        (rrset,), now = record_sets(records, ANSWER).values(), context.now()
+        (rrset,), now = record_sets(records, ANSWER).values(), times.now()
+        anchor, insecure, _ = self.start_for(rrset.name, times)
         zone = rrset.signatures[0].signer
         cut = self._cuts.get(zone, now)
         is_signed = zone == anchor or (cut is not None and cut.digests and len(zone) > len(anchor))
         keys = self._keys.get(zone, now) if is_signed and is_within(rrset.name, zone) else None
-        if keys is None:
+        if keys is None or insecure:
             return None
         try:
-            signature = self.verify(rrset, zone, keys, context)
+            signature = self.verify(rrset, zone, keys, times.wall(), budget)
         except ResolutionError:
             return None
-        if rrset.wildcard_for(signature) or any(item.ttl > signature.ttl for item in records):
+        if rrset.wildcard_for(signature) or max([item.ttl for item in records]) > signature.ttl:
             return None
-        return max(signatures.seconds_until(signature.expiration, context.wall()), 0)
+        return max(signatures.seconds_until(signature.expiration, times.wall()), 0)
 
     def verify_keys(self, rrset: RecordSet, cut: Cut, context: Context) -> Signature:
         """A zone's DNSKEY set must be signed by a key that its DS or its anchor names."""
@@ -185,16 +190,18 @@ class Chain:
         if not named:
             message = f"no key of the zone {text_of(zone)} matches its {source}"
             raise BogusError(codes.EDE_DNSKEY_MISSING, message)
-        signature = self.verify(rrset, zone, signatures.by_tag(named), context)
+        signature = self.verify(rrset, zone, signatures.by_tag(named), now, budget)
         if not zone:
             self._root.take_keys(keys, signature.ttl, now, budget)
         self._tell(f"{rrset}: signed by key {signature.key_tag}, which its {source} names")
         return signature
 
-    def verify(self, rrset: RecordSet, zone: Name, keys: Keys, context: Context) -> Signature:
+    def verify(
+        self, rrset: RecordSet, zone: Name, keys: Keys, date: float, budget: Budget
+    ) -> Signature:
         """The root's signatures also tell whether our clock is right."""
         try:
-            signature = signatures.verify(rrset, zone, keys, context.wall(), context.budget)
+            signature = signatures.verify(rrset, zone, keys, date, budget)
         except BogusError as error:
             if not zone and rrset.type == DNSKEY:
                 self.has_wrong_clock = error.code in (codes.EDE_EXPIRED, codes.EDE_NOT_YET_VALID)

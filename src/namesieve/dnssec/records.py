@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 from namesieve.wire import names
 from namesieve.wire.codes import IN, NSEC, RRSIG
+from namesieve.wire.names import read
+from namesieve.wire.octets import cut, lowered
 from namesieve.wire.scan import NAME_LAYOUTS, ResourceRecord, inner_names
 from namesieve.wire.text import type_name
 
@@ -20,20 +22,26 @@ SHA1, SHA256 = 1, 2
 DIGESTS = {SHA1: "sha1", SHA256: "sha256", 4: "sha384"}
 
 _SIGNATURE = struct.Struct("!HBBIIIH")
+_SIGNER_AT = _SIGNATURE.size
+_LENGTHS = [bytes([length]) for length in range(256)]
 _FIXED = struct.Struct("!HHI")
 
 
 def name_of(wire: bytes) -> Name:
-    wire, labels, offset = wire.lower(), [], 0
+    """Bytes after the name are ignored."""
+    wire, labels, offset = lowered(wire, len(wire)), [], 0
     while length := wire[offset]:
         offset += length + 1
-        labels.append(wire[offset - length : offset])
+        labels.append(cut(wire, offset - length, offset))
     labels.reverse()
     return tuple(labels)
 
 
 def wire_of(name: Name) -> bytes:
-    return b"".join([len(label).to_bytes() + label for label in reversed(name)]) + b"\0"
+    wire = b"\0"
+    for label in name:
+        wire = _LENGTHS[len(label)] + label + wire
+    return wire
 
 
 def text_of(name: Name) -> str:
@@ -52,10 +60,10 @@ class Signature:
         fields: tuple[int, ...] = _SIGNATURE.unpack_from(data)
         self.type, self.algorithm, self.labels, self.ttl = fields[:4]
         self.expiration, self.inception, self.key_tag = fields[4:]
-        signer, end = names.read(data, _SIGNATURE.size)
+        signer, end = read(data, _SIGNER_AT)
         self.signer = name_of(signer)
-        self.head = data[: _SIGNATURE.size] + signer.lower()
-        self.value = data[end:]
+        self.head = cut(data, 0, _SIGNER_AT) + lowered(signer, len(signer))
+        self.value = cut(data, end, len(data))
         self.record = record
 
 
@@ -76,15 +84,19 @@ class RecordSet:
 
     def wildcard_for(self, signature: Signature) -> Name | None:
         """The wildcard that the set was made from, if the signature says that it was."""
+        if signature.labels >= len(self.name):
+            return None
         source = (*self.name[: signature.labels], b"*")
-        return source if signature.labels < len(self.name) and source != self.name else None
+        return None if source == self.name else source
 
     def signed_data(self, signature: Signature) -> bytes:
         """RFC 4034 section 3.1.8.1"""
         owner = self.wildcard_for(signature) or self.name
         head = wire_of(owner) + _FIXED.pack(self.type, IN, signature.ttl)
-        rdatas = sorted({_canonical(self.type, record.rdata) for record in self.records})
-        return signature.head + b"".join([head + len(item).to_bytes(2) + item for item in rdatas])
+        parts = [signature.head]
+        for item in sorted({_canonical(self.type, record.rdata) for record in self.records}):
+            parts += (head, len(item).to_bytes(2), item)
+        return b"".join(parts)
 
 
 def _canonical(rtype: int, rdata: bytes) -> bytes:

@@ -13,6 +13,7 @@ from namesieve.wire import codes
 MAX_SKEW = 3600
 # Keys can be made to share a tag, and signatures are free (CVE-2023-50387).
 MAX_TRIES = 8
+_HALF = 2**31  # of the range of a serial number
 
 Keys = dict[tuple[int, int], list[Key]]  # by tag and algorithm
 
@@ -26,7 +27,7 @@ def by_tag(keys: Iterable[Key]) -> Keys:
 
 def seconds_until(moment: int, now: float) -> int:
     """Signatures give times as serial numbers (RFC 4034 section 3.1.5)."""
-    return (moment - int(now) + 2**31) % 2**32 - 2**31
+    return (moment - int(now) + _HALF) % (2 * _HALF) - _HALF
 
 
 def verify(rrset: RecordSet, zone: Name, keys: Keys, now: float, budget: Budget) -> Signature:
@@ -34,18 +35,8 @@ def verify(rrset: RecordSet, zone: Name, keys: Keys, now: float, budget: Budget)
 
     Raises BogusError. Its code is one for the dates only if nothing else is wrong.
     """
-    pairs = (
-        (signature, key)
-        for signature in sorted(rrset.signatures, key=lambda item: not _is_current(item, now))
-        if signature.signer == zone and len(zone) <= signature.labels <= len(rrset.name)
-        for key in keys.get((signature.key_tag, signature.algorithm), ())
-        if algorithms.is_supported(key.algorithm)
-    )
-    tries = 0
-    for signature, key in pairs:
-        tries += 1
-        if tries > MAX_TRIES:
-            break
+    candidates = _candidates(rrset, zone, keys, now)
+    for signature, key in candidates:
         budget.spend("signature checks")
         if algorithms.verifies(key, signature.value, rrset.signed_data(signature)):
             if _is_current(signature, now):
@@ -53,13 +44,29 @@ def verify(rrset: RecordSet, zone: Name, keys: Keys, now: float, budget: Budget)
             raise _outside_its_dates(rrset, signature, now)
         budget.spend("failed signature checks")
     where = f"{rrset} in the zone {text_of(zone)}"
-    if tries:
+    if candidates:
         raise BogusError(codes.EDE_BOGUS, f"the signature of {where} is wrong")
     if not rrset.signatures:
         raise BogusError(codes.EDE_RRSIGS_MISSING, f"{where} has no signature")
-    if any((item.key_tag, item.algorithm) in keys for item in rrset.signatures):
+    if keys.keys() & [(item.key_tag, item.algorithm) for item in rrset.signatures]:
         raise BogusError(codes.EDE_BOGUS, f"the signature of {where} is for another name")
     raise BogusError(codes.EDE_DNSKEY_MISSING, f"{where} is signed by no trusted key")
+
+
+def _candidates(
+    rrset: RecordSet, zone: Name, keys: Keys, now: float
+) -> list[tuple[Signature, Key]]:
+    """The few pairs to try. Signatures that are within their dates come first."""
+    current: list[tuple[Signature, Key]] = []
+    others: list[tuple[Signature, Key]] = []
+    for signature in rrset.signatures:
+        is_fit = signature.signer == zone and len(zone) <= signature.labels <= len(rrset.name)
+        named = keys.get((signature.key_tag, signature.algorithm)) if is_fit else None
+        if named and algorithms.is_supported(signature.algorithm):
+            pairs = current if _is_current(signature, now) else others
+            for key in named[:MAX_TRIES]:
+                pairs.append((signature, key))
+    return (current + others)[:MAX_TRIES]
 
 
 def _is_current(signature: Signature, now: float) -> bool:

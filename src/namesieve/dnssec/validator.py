@@ -298,7 +298,7 @@ class Validation:
         else:
             keys = await chain.keys(zone, context)
             await context.take_turn()
-            signature = chain.verify(rrset, zone, keys, context)
+            signature = chain.verify(rrset, zone, keys, context.wall(), context.budget)
         if rrset.wildcard_for(signature) and rrset.records[0].section == AUTHORITY:
             raise BogusError(codes.EDE_BOGUS, f"the proof {rrset} is made from a wildcard")
         left = signatures.seconds_until(signature.expiration, context.wall())

@@ -11,7 +11,7 @@ from namesieve.errors import BogusError, BudgetError, ResolutionError, UpstreamE
 from namesieve.pipeline.failures import Failure
 from namesieve.pipeline.found import Found
 from namesieve.pipeline.lookup import FutureWaiter, Lookups, PendingLookup
-from namesieve.pipeline.sources import Sources, forwarded
+from namesieve.pipeline.sources import Sources, forwarded, is_mixed
 from namesieve.querylog.events import BOGUS, CACHED, FAILED, FORWARDED, SECURE
 from namesieve.rules.rule import Route
 from namesieve.system.budget import Budget
@@ -20,7 +20,7 @@ from namesieve.upstream.resolution import Result
 from namesieve.wire import codes, edns
 from namesieve.wire.answer import build
 from namesieve.wire.codes import ANSWER, CD, NSEC, NSEC3, NXDOMAIN, RD, RRSIG, SERVFAIL
-from namesieve.wire.plain import cut_down, plain_answer
+from namesieve.wire.plain import cut_down, is_ordinary, plain_answer
 from namesieve.wire.query import Request, question_for
 from namesieve.wire.reply import failure
 from namesieve.wire.scan import Message, ResourceRecord, Span, scan
@@ -63,7 +63,8 @@ class NestedLookup(PendingLookup):
             self._sent = Request(request.question, RD | CD, True, request.options)
 
     def start(self) -> None:
-        for waiter in self.waiters[:1]:
+        if self.waiters:
+            waiter = self.waiters[0]
             self.budget = waiter.budget = waiter.budget or self.budget
             self._is_for_client = waiter.parent is None
         PendingLookup.start(self)
@@ -82,16 +83,27 @@ class NestedLookup(PendingLookup):
     def _ask_first(self) -> None:
         route, sources = self.route, self._sources
         if route.recurses:
-            self._head = sources.head_start(self, self._validator)
-            if self._head is not None:
-                self._head.send(partial(self._guard, self._take_head_start))
-                return
+            self._recurse()
         elif self._validator is not None and route.trust and not route.trust.is_for_recursion_only:
             done = partial(self._guard, self._take_forwarded)
             upstreams = sources.usable(route.upstreams)
             self.lookups.pool.ask(upstreams, route.fallbacks, self._sent, done)
-            return
-        self._run(self._find())
+        else:
+            self._run(self._find())
+
+    def _recurse(self) -> None:
+        """An ordinary question, by recursion alone, may need no walk."""
+        recursor, question, proven = self._sources.recursor, self.request.question, None
+        if recursor is not None and is_ordinary(question) and not is_mixed(self.route):
+            if self._validator is not None:
+                proven = self._validator.from_proofs(question)
+            if proven is None and not recursor.trouble:
+                now = self.lookups.clock.now()
+                self._head = recursor.head_start(question, self.budget, now)
+                if self._head is not None:
+                    self._head.send(partial(self._guard, self._take_head_start), now)
+                    return
+        self._run(self._find(proven))
 
     def take_shared(self, reply: Message, received: int) -> None:
         async def check() -> None:
@@ -106,7 +118,7 @@ class NestedLookup(PendingLookup):
 
         # Redis does not say whether recursion or an upstream gave it.
         trust = self.route.trust
-        is_unclear = trust and trust.is_for_recursion_only and self._sources.is_mixed(self.route)
+        is_unclear = trust and trust.is_for_recursion_only and is_mixed(self.route)
         self._run(self._find() if is_unclear else check())
 
     async def ask(self, route: Route, name: str, rtype: int, flags: int) -> tuple[Entry, str, int]:
@@ -143,14 +155,11 @@ class NestedLookup(PendingLookup):
 
     def _take_head_start(self) -> None:
         head = self._head
-        assert head
-        reply = head.authoritative_reply()
-        if reply is None or not (records := plain_answer(reply)):
+        assert head is not None
+        if (plain := head.plain_reply()) is None:
             self._run(self._find())
             return
-        head.note_reply(head.query)
-        head.release()
-        self._head, delegation = None, head.delegation
+        self._head, delegation, (reply, records) = None, head.delegation, plain
         found = Found(
             0, list(records), None, head.query.server.ip, delegation.zone, delegation.expires
         )
@@ -166,22 +175,31 @@ class NestedLookup(PendingLookup):
             self._run(self._find(found))
 
     def _take_plain(self, reply: Message, records: list[Span], found: Found) -> None:
-        terms = self._terms(found)
-
-        def done(is_checked: bool) -> None:
-            if is_checked:
-                flags = codes.AD if terms.security == SECURE else 0
-                answer = cut_down(reply, records, self.request.dnssec_ok, flags)
-                if not found.is_forwarded:
-                    answer.options = []
-                self.accept(answer, self._raw(found), FORWARDED, found.source, terms)
-            else:
-                self._run(self._find(found))
-
-        if self._validator is None:
-            done(True)
+        """The usual cases need no task: a zone that is known to be insecure, or known keys."""
+        validator, terms = self._validator, self._terms(found)
+        if validator is None or validator.check_insecure(self.request.question, terms):
+            self._accept_plain(reply, records, found, terms)
+        elif records[-1].type == RRSIG:
+            validator.pacer.run(partial(self._guard, self._verify, reply, records, found, terms))
         else:
-            self._validator.check_plain(self, records, terms, done, self._guard)
+            self._run(self._find(found))
+
+    def _verify(self, reply: Message, records: list[Span], found: Found, terms: Terms) -> None:
+        if self._validator is not None and self._validator.check_signed(
+            records, terms, self.budget
+        ):
+            self._accept_plain(reply, records, found, terms)
+        else:
+            self._run(self._find(found))
+
+    def _accept_plain(
+        self, reply: Message, records: list[Span], found: Found, terms: Terms
+    ) -> None:
+        flags = codes.AD if terms.security == SECURE else 0
+        answer = cut_down(reply, records, self.request.dnssec_ok, flags)
+        if not found.is_forwarded:
+            answer.options = []
+        self.accept(answer, self._raw(found), FORWARDED, found.source, terms)
 
     def _guard(self, step: Callable[..., None], *arguments: Any) -> None:
         """As `_guarded`, for a callback."""
@@ -263,7 +281,7 @@ class NestedLookup(PendingLookup):
         return build(question, found.records, found.rcode).to_wire(question)
 
     def _terms(self, found: Found) -> Terms:
-        return Terms(keep_for=int(min(found.expires - self.lookups.clock.now() + 1, 2**31)))
+        return Terms("", 2**31, int(min(found.expires - self.lookups.clock.now() + 1, 2**31)))
 
     async def _checked(self, found: Found) -> tuple[Message, Terms]:
         """Validation comes first, before any TTL is changed or any record dropped."""

@@ -18,12 +18,12 @@ from namesieve.upstream.link import Dialer
 from namesieve.upstream.replies import failure_in
 from namesieve.upstream.resolution import Result
 from namesieve.wire import codes, names
-from namesieve.wire.plain import SPECIAL_TYPES
 from namesieve.wire.query import Request
 from namesieve.wire.scan import Message
 
 if TYPE_CHECKING:
-    from namesieve.pipeline.validation import RouteValidator, Validators
+    from namesieve.pipeline.validation import RouteValidator
+    from namesieve.pipeline.validators import Validators
     from namesieve.recursion.headstart import HeadStart
     from namesieve.recursion.walk import Recursor, Resolved
 
@@ -60,7 +60,7 @@ class Sources:
 
     def validate(self, routes: list[Route], config: Config) -> None:
         if routes and self.validators is None:
-            from namesieve.pipeline.validation import Validators
+            from namesieve.pipeline.validators import Validators
 
             self.validators = Validators(self._lookups)
         if self.validators is not None:
@@ -85,25 +85,12 @@ class Sources:
     def validator_for(self, route: Route) -> RouteValidator | None:
         if route.trust is None or self.validators is None:
             return None
-        if route.trust.is_for_recursion_only and self.is_mixed(route):
+        if route.trust.is_for_recursion_only and is_mixed(route):
             route = with_trust(self.recursive_route, route.trust)
         return self.validators.for_route(route)
 
-    def is_mixed(self, route: Route) -> bool:
-        return route.recurses and len(route.upstreams + route.fallbacks) > 1
-
     def is_down(self, route: Route) -> bool:
         return self._are_down(route.upstreams + route.fallbacks)
-
-    def head_start(self, asker: Asker, validator: RouteValidator | None) -> HeadStart | None:
-        """For a route of recursion alone, and a question that no cached proof answers."""
-        question = asker.request.question
-        is_ordinary = question[-4] << 8 | question[-3] not in SPECIAL_TYPES
-        if self.recursor is None or not (is_ordinary and question.endswith(b"\0\1")):
-            return None
-        if self.is_mixed(asker.route) or (validator and validator.from_proofs(asker)):
-            return None
-        return self.recursor.head_start(names.to_text(question[:-4]), question, asker.budget)
 
     def usable(self, upstreams: Sequence[Address]) -> Sequence[Address]:
         """For a route that validates."""
@@ -119,7 +106,7 @@ class Sources:
             found = _found(question, resolved)
             found.is_derived = True
             return found
-        return validator.from_proofs(asker)
+        return validator.from_proofs(question)
 
     async def fetch(
         self,
@@ -227,6 +214,10 @@ class Sources:
         avoided = frozenset(f.source for f in rejected if f.source and not f.is_forwarded)
         name, qtype = names.to_text(question[:-4]), int.from_bytes(question[-4:-2])
         return _found(question, await recursor.resolve(name, qtype, asker, avoided, head))
+
+
+def is_mixed(route: Route) -> bool:
+    return route.recurses and len(route.upstreams) + len(route.fallbacks) > 1
 
 
 def forwarded(result: Result, label: str) -> Found | None:

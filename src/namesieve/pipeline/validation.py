@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-import asyncio
-import collections
-import heapq
-import itertools
 import logging
 import time
-from collections.abc import Callable, Sequence
 
 from namesieve.cache.entry import Terms
-from namesieve.config.schema import Config
 from namesieve.dnssec.chain import Chain, Fetched
 from namesieve.dnssec.proofs import ProofCache
 from namesieve.dnssec.records import Name, name_of, text_of, wire_of
@@ -19,84 +13,24 @@ from namesieve.dnssec.rollover import RootAnchors
 from namesieve.dnssec.validator import Judgement, Validation, sentinel_fails
 from namesieve.errors import BogusError, BudgetError, ResolutionError
 from namesieve.pipeline.found import Asker, Found
-from namesieve.pipeline.lookup import Lookups
+from namesieve.pipeline.pacer import Pacer
 from namesieve.querylog.events import INSECURE, SECURE, STALE
 from namesieve.rules.rule import Route
-from namesieve.system.address import Address
+from namesieve.system.budget import Budget
 from namesieve.system.clock import Clock
 from namesieve.system.lru import Lru
-from namesieve.upstream.replies import failure_in
-from namesieve.upstream.resolution import Result
 from namesieve.wire import codes, names
-from namesieve.wire.codes import AD, CD, CNAME, DNSKEY, RD, RRSIG
-from namesieve.wire.query import Request, question_for
+from namesieve.wire.codes import AD, CNAME, DNSKEY
+from namesieve.wire.query import question_for
 from namesieve.wire.reply import with_age
-from namesieve.wire.scan import Message, ResourceRecord, Span
+from namesieve.wire.scan import ResourceRecord, Span
 from namesieve.wire.text import type_name
 
 log = logging.getLogger("namesieve")
 
-# Validation gets this many seconds of each turn of the loop, and then other queries go first.
-SLICE = 0.001
-# For how long an upstream's handling of signatures is taken as known.
-TESTED_FOR = 300.0
 UNCHECKED_TTL = 10
 
 _SENTINEL = b"root-key-sentinel-"
-
-
-class Pacer:
-    """Shares the loop between validation and everything else.
-
-    The oldest validation goes first. Taking equal turns, a burst's validations would all end late,
-    and so would the keys and proofs that spare the later ones their work.
-    """
-
-    def __init__(self) -> None:
-        self.places = itertools.count()
-        self._slice_ends = 0.0
-        self._is_turn_due = False
-        self._work: collections.deque[Callable[[], None]] = collections.deque()
-        self._waiting: list[tuple[int, asyncio.Future[None]]] = []  # a heap, by place
-
-    async def take_turn(self, place: int) -> None:
-        while not self.has_time() or (self._waiting and self._waiting[0][0] < place):
-            turn = asyncio.get_running_loop().create_future()
-            heapq.heappush(self._waiting, (place, turn))
-            await turn
-
-    def has_time(self) -> bool:
-        if not self._slice_ends:
-            self._slice_ends = time.perf_counter() + SLICE
-            self._await_next_turn()
-        return time.perf_counter() <= self._slice_ends
-
-    def run(self, work: Callable[[], None]) -> None:
-        """Do a short piece of work now, or in a later turn."""
-        if not self._work and self.has_time():
-            work()
-        else:
-            self._work.append(work)
-            self._await_next_turn()
-
-    def close(self) -> None:
-        self._work.clear()
-
-    def _await_next_turn(self) -> None:
-        if not self._is_turn_due:  # each call would bring a slice of its own
-            self._is_turn_due = True
-            asyncio.get_running_loop().call_soon(self._next_turn)
-
-    def _next_turn(self) -> None:
-        self._slice_ends, self._is_turn_due = 0.0, False
-        for _ in range(min(len(self._waiting), 8)):
-            if not (turn := heapq.heappop(self._waiting)[1]).done():
-                turn.set_result(None)
-        if self._waiting or self._work:
-            self._await_next_turn()
-        ends = time.perf_counter() + SLICE  # a slice of its own, so that neither kind starves
-        while self._work and time.perf_counter() <= ends:
-            self._work.popleft()()
 
 
 class _Context:
@@ -141,7 +75,8 @@ class RouteValidator:
     ) -> None:
         assert route.trust
         self.chain = Chain(route.trust, root)
-        self._route, self._clock, self._pacer = route, clock, pacer
+        self.pacer = pacer
+        self._route, self._clock = route, clock
         self._proofs = ProofCache(longest) if route.recurses else None
         self._time_servers = route.trust.time_servers
         self._time_aliases: Lru[str, bool] = Lru(100)
@@ -156,7 +91,7 @@ class RouteValidator:
             left = min(record.ttl for record in found.records)
             judgement = Judgement(found.rcode, found.records, valid_for=left)
         else:
-            context = _Context(asker, self._route, self._clock, self._pacer)
+            context = _Context(asker, self._route, self._clock, self.pacer)
             try:
                 judgement = await Validation(
                     self.chain, question, found.rcode, found.records, context
@@ -176,44 +111,29 @@ class RouteValidator:
             raise ResolutionError(codes.EDE_OTHER, "as the root key sentinel asks (RFC 8509)")
         return judgement.rcode, judgement.records, AD
 
-    def check_plain(
-        self,
-        asker: Asker,
-        records: list[Span],
-        terms: Terms,
-        done: Callable[[bool], None],
-        guard: Callable[[Callable[[], None]], None],
-    ) -> None:
-        """The usual cases of `check`, without a task: a plain answer in a zone that is known to be
-        insecure, or whose keys are at hand. `done` is told whether `terms` now has the verdict.
-        """
-        name = name_of(records[0].name)
-        context = _Context(asker, self._route, self._clock, self._pacer)
-        anchor, reason, until = self.chain.start_for(name, context)
-
-        def verify() -> None:
-            left = self.chain.verify_with_known_keys(records, anchor, context)
-            if left is not None:
-                terms.security, terms.valid_for = SECURE, left
-            done(left is not None)
-
+    def check_insecure(self, question: bytes, terms: Terms) -> bool:
+        """Whether a plain answer's zone is known to be insecure. If so, `terms` has the verdict."""
+        _, reason, until = self.chain.start_for(name_of(question), self._clock)
         if reason:
             terms.security = INSECURE
             terms.valid_for = int(min(terms.valid_for, until - self._clock.wall()))
-            done(True)
-        elif records[-1].type != RRSIG or records[0].name.lower().startswith(_SENTINEL, 1):
-            done(False)
-        else:
-            self._pacer.run(lambda: guard(verify))
+        return bool(reason)
 
-    def from_proofs(self, asker: Asker) -> Found | None:
-        question = asker.request.question
-        if self._proofs is None or self._proofs.is_empty or question[-2:] != b"\0\1":
+    def check_signed(self, records: list[Span], terms: Terms, budget: Budget) -> bool:
+        """Whether keys at hand prove a plain answer. If so, `terms` has the verdict."""
+        if records[0].name.lower().startswith(_SENTINEL, 1):
+            return False
+        left = self.chain.verify_with_known_keys(records, self._clock, budget)
+        if left is not None:
+            terms.security, terms.valid_for = SECURE, left
+        return left is not None
+
+    def from_proofs(self, question: bytes) -> Found | None:
+        if self._proofs is None or self._proofs.is_empty or not question.endswith(b"\0\1"):
             return None
-        name, qtype = name_of(question[:-4]), int.from_bytes(question[-4:-2])
-        context = _Context(asker, self._route, self._clock, self._pacer)
+        name, qtype = name_of(question), question[-4] << 8 | question[-3]
         holder = name[:-1] if qtype == codes.DS else name
-        anchor, reason, _ = self.chain.start_for(holder, context)
+        anchor, reason, _ = self.chain.start_for(holder, self._clock)
         denial = None if reason else self._proofs.answer(name, qtype, anchor, self._clock.now())
         if denial is None:
             return None
@@ -246,97 +166,3 @@ class RouteValidator:
                 self._time_aliases.put(names.to_text(record.rdata), True, now + 60)
         terms.valid_for = UNCHECKED_TTL
         return found.rcode, found.records, 0
-
-
-class Validators:
-    """One validator for each route that validates, and what they share: the root's keys, the
-    loop's time, and the knowledge of which upstreams strip signatures.
-    """
-
-    def __init__(self, lookups: Lookups) -> None:
-        self.root = RootAnchors([])
-        self.on_root: Callable[[RootAnchors], None] = lambda _: None  # is told of a new one
-        self._lookups = lookups
-        self._pacer = Pacer()
-        self._by_tag: dict[bytes, RouteValidator] = {}
-        self._tests: Lru[Address, asyncio.Future[bool]] = Lru(1000)
-        self._strippers: set[Address] = set()
-        self._longest = 0
-
-    def configure(self, routes: list[Route], config: Config) -> None:
-        anchors = [
-            ds for route in routes if route.trust for ds in dict(route.trust.anchors).get("", ())
-        ]
-        root = RootAnchors(set(anchors))
-        longest = int(min(config.cache.max_negative_ttl, config.cache.max_ttl))
-        if (root.state.configured, longest) != (self.root.state.configured, self._longest):
-            self._by_tag, self._longest = {}, longest
-        if root.state.configured != self.root.state.configured:
-            self.root = root
-            self.on_root(root)
-        tags = {route.tag for route in routes}
-        self._by_tag = {tag: item for tag, item in self._by_tag.items() if tag in tags}
-
-    def flush(self) -> None:
-        self._by_tag = {}
-
-    def close(self) -> None:
-        self._pacer.close()
-
-    def for_route(self, route: Route) -> RouteValidator:
-        validator = self._by_tag.get(route.tag)
-        if validator is None:
-            parts = (self.root, self._lookups.clock, self._pacer, self._longest)
-            validator = self._by_tag[route.tag] = RouteValidator(route, *parts)
-        return validator
-
-    def without_strippers(self, upstreams: Sequence[Address]) -> Sequence[Address]:
-        if not self._strippers:
-            return upstreams
-        now = self._lookups.clock.now()
-        good = [a for a in upstreams if a not in self._strippers or not self._tests.get(a, now)]
-        return upstreams if self._lookups.pool.is_down(good) else good
-
-    async def test_upstream(
-        self, route: Route, address: Address, found: Found
-    ) -> BogusError | None:
-        """After a bogus reply without signatures: does it also drop those of the anchor's keys?"""
-        if route.trust is None or any(record.type == RRSIG for record in found.records):
-            return None
-        now = self._lookups.clock.now()
-        test = self._tests.get(address, now)
-        if test is None:
-            test = self._start_test(
-                address, min((zone for zone, _ in route.trust.anchors), key=len)
-            )
-            self._tests.put(address, test, now + TESTED_FOR)
-        if not await asyncio.shield(test):
-            return None
-        return BogusError(
-            codes.EDE_RRSIGS_MISSING, f"the upstream {address} strips DNSSEC signatures"
-        )
-
-    def _start_test(self, address: Address, zone: str) -> asyncio.Future[bool]:
-        test: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
-
-        def done(result: Result, _: str) -> None:
-            if test.done():
-                return
-            strips = (
-                isinstance(result, Message)
-                and failure_in(result) is None
-                and all(record.type != RRSIG for record in result.records)
-            )
-            if strips and address not in self._strippers:
-                log.warning(
-                    "upstream %s strips DNSSEC signatures, so its answers cannot be validated; "
-                    "use another, or switch dnssec.validate off",
-                    address,
-                )
-            (self._strippers.add if strips else self._strippers.discard)(address)
-            test.set_result(strips)
-
-        self._lookups.pool.ask(
-            [address], (), Request(question_for(zone, DNSKEY), RD | CD, True), done
-        )
-        return test

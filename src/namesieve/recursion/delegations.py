@@ -4,6 +4,7 @@ from namesieve.recursion.options import RecursionOptions, Servers
 from namesieve.system.lru import Lru
 from namesieve.wire import names
 from namesieve.wire.codes import AAAA, ADDITIONAL, ANSWER, AUTHORITY, DS, IN, NS, NSEC, NSEC3, A
+from namesieve.wire.names import parent
 from namesieve.wire.scan import Message, ResourceRecord, set_type
 from namesieve.wire.text import address_text
 
@@ -50,9 +51,9 @@ def _by_address(servers: Servers) -> dict[str, str]:
 
 
 def delegation_in(
-    reply: Message, zone: str, parent: str, options: RecursionOptions, now: float
+    reply: Message, zone: str, sender: str, options: RecursionOptions, now: float
 ) -> Delegation:
-    """Read a referral, or the root's own list. `parent` is the zone of the server that sent it."""
+    """Read a referral, or the root's own list. `sender` is the zone of the server that sent it."""
     servers: Servers = {}
     ttl, proof, section = MAX_TTL, [], AUTHORITY if zone else ANSWER
     for record in reply.records:
@@ -62,7 +63,7 @@ def delegation_in(
         if record.section == ADDITIONAL:
             # A server may vouch only for names in its own zone (RFC 2181 section 5.4.1).
             is_glue = (
-                record.type in (A, AAAA) and owner in servers and names.is_within(owner, parent)
+                record.type in (A, AAAA) and owner in servers and names.is_within(owner, sender)
             )
             ip = address_text(record.rdata) if is_glue else ""
             if ip and options.has_family_of(ip) and len(servers[owner]) < MAX_ADDRESSES:
@@ -71,7 +72,7 @@ def delegation_in(
         elif record.type == NS and owner == zone and len(servers) < MAX_SERVERS:
             servers[names.to_text(record.rdata)] = []
             ttl = min(ttl, record.ttl if record.ttl < 0x80000000 else 0)
-        elif set_type(record) in (DS, NSEC, NSEC3) and names.is_within(owner, parent):
+        elif set_type(record) in (DS, NSEC, NSEC3) and names.is_within(owner, sender):
             proof.append(record)
     usable = {name: list(filter(options.may_ask, ips)) for name, ips in servers.items()}
     delegation = Delegation(zone, usable, now, now + ttl)
@@ -96,10 +97,9 @@ class Delegations:
         return self._cuts.get(zone, now)
 
     def closest(self, name: str, now: float) -> Delegation | None:
-        for zone in names.suffixes(name):
-            if delegation := self._cuts.get(zone, now):
-                return delegation
-        return None
+        while (delegation := self._cuts.get(name, now)) is None and name:
+            name = parent(name)
+        return delegation
 
     def add(self, delegation: Delegation) -> None:
         self._cuts.put(delegation.zone, delegation, delegation.expires)

@@ -9,13 +9,16 @@ from typing import Protocol
 
 from namesieve.errors import UpstreamError
 from namesieve.recursion.delegations import Delegation
-from namesieve.recursion.network import Network
+from namesieve.recursion.network import MAX_IN_ALL, TIME_LIMIT, Network
 from namesieve.recursion.servers import NameServer
-from namesieve.system.clock import Timer
+from namesieve.system.budget import Budget
 from namesieve.upstream.link import Transaction
+from namesieve.upstream.timers import Scheduled
 from namesieve.wire.codes import AA
+from namesieve.wire.names import parent, to_text
+from namesieve.wire.plain import plain_answer
 from namesieve.wire.query import Request
-from namesieve.wire.scan import Message
+from namesieve.wire.scan import Message, Span
 
 ServerResult = Message | UpstreamError | None  # None for a reply that cannot be read
 
@@ -52,33 +55,39 @@ class ServerQuery(Transaction):
             self.owner.take(self, None)
 
 
-class HeadStart:
+class HeadStart(Scheduled):
     """Holds one of its zone's slots, until it is released or a walk becomes its query's owner."""
 
-    __slots__ = ("_on_news", "_timer", "delegation", "network", "query", "results")
+    __slots__ = ("_has_tcp_time", "_on_news", "delegation", "network", "query", "results")
 
     def __init__(
         self, network: Network, delegation: Delegation, server: NameServer, question: bytes
     ) -> None:
+        self.due = 0.0
         self.delegation = delegation
         self.query = ServerQuery(self, server, Request(question, 0, True))
         self.results: list[ServerResult] = []
         self.network = network
         self._on_news: Callable[[], None] | None = None
-        self._timer: Timer | None = None
+        self._has_tcp_time = False
 
-    def send(self, on_news: Callable[[], None]) -> None:
+    def send(self, on_news: Callable[[], None], now: float) -> None:
         """`on_news` is called once: at the first result, or when the reply is overdue."""
-        network, server = self.network, self.query.server
         self._on_news = on_news
-        self._timer = network.clock.call_later(network.servers.wait_for(server), self._on_silence)
-        network.queries += 1
-        server.transport.new_link().add(self.query)
+        self._wait(1, now)
+        self.network.queries += 1
+        self.query.server.transport.new_link().add(self.query)
 
-    def authoritative_reply(self) -> Message | None:
+    def plain_reply(self) -> tuple[Message, list[Span]] | None:
+        """If the first result is a plain answer, release the query and return that."""
         reply = self.results[0] if self.results else None
-        is_fit = isinstance(reply, Message) and reply.flags & AA and not self.query.context
-        return reply if is_fit else None  # type: ignore[return-value]
+        if not isinstance(reply, Message) or not reply.flags & AA or self.query.context:
+            return None
+        if (records := plain_answer(reply)) is None:
+            return None
+        self.note_reply(self.query)
+        self.release()
+        return reply, records
 
     def take(self, query: ServerQuery, result: ServerResult) -> None:
         self.results.append(result)
@@ -91,25 +100,48 @@ class HeadStart:
         query = self.query
         if query.owner is self:
             query.owner = self._on_news = None
-            if self._timer is not None:
-                self._timer.cancel()
+            if self.due:
+                self.network.wheel.cancel(self)
             if query.link is not None:
                 query.cancel()
             self.network.slots.give_back(self.delegation.zone)
 
-    def _on_silence(self) -> None:
-        if self.query.context:  # it has moved to TCP, which takes a handshake
-            wait = 2 * self.network.servers.wait_for(self.query.server)
-            self._timer = self.network.clock.call_later(wait, self._give_up)
+    def wake(self, now: float) -> None:
+        if self.query.context and not self._has_tcp_time:  # it has moved to TCP, with a handshake
+            self._has_tcp_time = True
+            self._wait(2, now)
         else:
-            self._give_up()
+            self.query.server.note_silence(now, False)
+            self._tell()
 
-    def _give_up(self) -> None:
-        self.query.server.note_silence(self.network.clock.now(), False)
-        self._tell()
+    def _wait(self, round_trips: int, now: float) -> None:
+        wait = round_trips * self.network.servers.wait_for(self.query.server)
+        self.network.wheel.schedule(self, now + wait, now)
 
     def _tell(self) -> None:
         on_news, self._on_news = self._on_news, None
-        if on_news is not None and self._timer is not None:
-            self._timer.cancel()
+        if on_news is not None:
+            if self.due:
+                self.network.wheel.cancel(self)
             on_news()
+
+
+def head_start(network: Network, question: bytes, budget: Budget, now: float) -> HeadStart | None:
+    """A client's first query, ready to send, if the walk would begin with the same one."""
+    name = to_text(question)
+    delegation = network.delegations.closest(name, now)
+    if delegation is None or budget.deadline or network.slots.in_all >= MAX_IN_ALL:
+        return None
+    above = parent(name) if network.options.minimise else ""
+    while len(above) > len(delegation.zone):
+        if not network.delegations.is_plain(above, now):
+            return None
+        above = parent(above)
+    server, is_good = network.servers.best(delegation.addresses(now), delegation.zone, now)
+    if server is None or not is_good or not server.has_edns:
+        return None
+    if not network.slots.take(delegation.zone):
+        return None
+    budget.deadline = now + TIME_LIMIT
+    budget.spend("queries")
+    return HeadStart(network, delegation, server, question)

@@ -2,17 +2,18 @@
 
 import asyncio
 
-import msgspec
-
 from namesieve.errors import BudgetError
 from namesieve.recursion.delegations import Delegations
 from namesieve.recursion.options import RecursionOptions
 from namesieve.recursion.servers import NameServers
-from namesieve.system.clock import Clock
+from namesieve.upstream.link import Dialer
+from namesieve.upstream.timers import TimerWheel
 from namesieve.wire.codes import EDE_OTHER
 
 MAX_IN_FLIGHT = 100  # questions to one zone, for all clients
 MAX_IN_ALL = 4000  # each takes a few of the machine's ports
+# For all the walks of one client's query. On a slow link it grows to so many round trips.
+TIME_LIMIT, TIME_LIMIT_TRIPS = 10.0, 15
 
 
 class ZoneSlots:
@@ -39,10 +40,10 @@ class ZoneSlots:
 
     def give_back(self, zone: str) -> None:
         self.in_all -= 1
-        self._used[zone] -= 1
-        if not self._used[zone]:
-            del self._used[zone]
-        self.call_next(zone)
+        if used := self._used.pop(zone) - 1:
+            self._used[zone] = used
+        if self._queues:
+            self.call_next(zone)
 
     def join_queue(self, zone: str, turn: "asyncio.Future[None]") -> None:
         """`turn` completes when there may be room."""
@@ -62,10 +63,14 @@ class ZoneSlots:
                 return
 
 
-class Network(msgspec.Struct):
-    clock: Clock
-    options: RecursionOptions
-    servers: NameServers
-    slots: ZoneSlots
-    delegations: Delegations
-    queries: int = 0
+class Network:
+    """One recursor's view of the name servers."""
+
+    def __init__(self, options: RecursionOptions, dialer: Dialer) -> None:
+        self.clock = dialer.clock
+        self.options = options
+        self.servers = NameServers(options.port, dialer)
+        self.slots = ZoneSlots()
+        self.delegations = Delegations()
+        self.wheel = TimerWheel(dialer.clock)
+        self.queries = 0

@@ -1,5 +1,6 @@
 """What we know of name servers' addresses, and which to ask first."""
 
+import math
 import random
 from collections.abc import Iterable
 
@@ -81,7 +82,7 @@ class NameServers:
 
     def best(self, ips: Iterable[str], zone: str, now: float) -> tuple[NameServer | None, bool]:
         """Return the address to ask first, and whether it is in good standing."""
-        best, lowest = None, float("inf")
+        best, lowest = None, math.inf
         explores = random.random() < EXPLORE
         for ip in ips:
             server = self._known.get(ip, now)

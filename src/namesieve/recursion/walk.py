@@ -2,17 +2,17 @@
 
 import asyncio
 import logging
+from functools import partial
 
 import msgspec
 
 from namesieve.errors import BudgetError, ResolutionError
 from namesieve.recursion import responses
-from namesieve.recursion.delegations import Delegation, Delegations, delegation_in
-from namesieve.recursion.headstart import HeadStart
-from namesieve.recursion.network import MAX_IN_ALL, Network, ZoneSlots
+from namesieve.recursion.delegations import Delegation, delegation_in
+from namesieve.recursion.headstart import HeadStart, head_start
+from namesieve.recursion.network import TIME_LIMIT, Network
 from namesieve.recursion.options import RecursionOptions
-from namesieve.recursion.servers import NameServers
-from namesieve.recursion.zone import TIME_LIMIT, Step, WalkContext, ZoneQuestion
+from namesieve.recursion.zone import Step, WalkContext, ZoneQuestion
 from namesieve.system.budget import Budget
 from namesieve.system.tasks import start_task
 from namesieve.upstream.link import Dialer
@@ -52,9 +52,9 @@ class Recursor:
         self.options = options
         self.trouble: str | None = None  # why the root's servers did not answer
         self._clock = dialer.clock
-        self._delegations = Delegations()
-        servers = NameServers(options.port, dialer)
-        self.network = Network(dialer.clock, options, servers, ZoneSlots(), self._delegations)
+        self.network = Network(options, dialer)
+        self.head_start = partial(head_start, self.network)
+        self._delegations = self.network.delegations
         hints = {
             name: [ip for ip in ips if options.has_family_of(ip) and ip not in options.own]
             for name, ips in options.hints.items()
@@ -106,26 +106,6 @@ class Recursor:
         """Later, the list of the root's servers that we have serves while it is renewed."""
         if self._checked == float("-inf") and self._prime_at == 0.0:
             await asyncio.wait([self._start_priming()])  # which a reload may cancel
-
-    def head_start(self, name: str, question: bytes, budget: Budget) -> HeadStart | None:
-        """A client's first query, ready to send, if the walk would begin with the same one."""
-        network, now = self.network, self._clock.now()
-        delegation = self._delegations.closest(name, now)
-        if not delegation or budget.deadline or self.trouble or network.slots.in_all >= MAX_IN_ALL:
-            return None
-        above = name.partition(".")[2] if self.options.minimise else ""
-        while len(above) > len(delegation.zone):
-            if not self._delegations.is_plain(above, now):
-                return None
-            above = above.partition(".")[2]
-        server, is_good = network.servers.best(delegation.addresses(now), delegation.zone, now)
-        if server is None or not is_good or not server.has_edns:
-            return None
-        if not network.slots.take(delegation.zone):
-            return None
-        budget.deadline = now + TIME_LIMIT
-        budget.spend("queries")
-        return HeadStart(network, delegation, server, question)
 
     async def resolve(
         self,

@@ -10,7 +10,7 @@ from namesieve.recursion import responses
 from namesieve.recursion.choice import UDP_TRIES, AddressChoice
 from namesieve.recursion.delegations import Delegation
 from namesieve.recursion.headstart import HeadStart, ServerQuery
-from namesieve.recursion.network import MAX_IN_FLIGHT, Network
+from namesieve.recursion.network import MAX_IN_FLIGHT, TIME_LIMIT, TIME_LIMIT_TRIPS, Network
 from namesieve.recursion.responses import DOUBTFUL, LAME
 from namesieve.recursion.servers import NameServer
 from namesieve.system.budget import Budget
@@ -19,9 +19,7 @@ from namesieve.wire import codes
 from namesieve.wire.query import Request, question_for
 from namesieve.wire.scan import Message
 
-# For all the walks of one client's query, and for one question to one zone. On a slow link
-# both grow to so many round trips.
-TIME_LIMIT, TIME_LIMIT_TRIPS = 10.0, 15
+# For one question to one zone. On a slow link it grows to so many round trips.
 PATIENCE, PATIENCE_TRIPS = 4.0, 8
 MAX_OPEN = 5  # queries of one question
 

@@ -27,16 +27,24 @@ cdef class Link:
 
     cpdef bint has_room(self)
     cpdef add(self, Transaction transaction)
+    cpdef on_idle(self)
+    cpdef release(self)
     cpdef new_id(self)
+    cpdef retire(self)
+    @cython.locals(orphans=list, transaction=Transaction)
+    cpdef list close(self)
     cpdef forget(self, Transaction transaction)
     cpdef settle(self, Transaction transaction, result)
 
 cdef class Transport:
-    cdef public object address, dialer, links, ips, postponed
+    cdef public object address, dialer, ips, postponed
+    cdef public set links
     cdef public RoundTrip round_trip
     cdef public int handshake_trips
     cdef public list open_links
     cdef object _is_named, _looked_up, _lookup_pause, _lookup, _unaddressed
 
+    cpdef Link open(self, ip)
+    cpdef Link new_link(self)
     @cython.locals(link=Link)
     cpdef send(self, Transaction transaction)

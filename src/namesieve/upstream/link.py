@@ -163,7 +163,7 @@ class Link:
         if self.is_closed:
             return []
         self.is_closed = True
-        orphans = [*self.pending.values(), *self.waiting]
+        orphans = [*self.pending.values(), *self.waiting] if self.pending or self.waiting else []
         self.pending.clear()
         self.waiting.clear()
         for transaction in orphans:

@@ -39,7 +39,7 @@ class UdpLink(Link):
     """One source port. It carries few queries, and closes once none is open."""
 
     def __init__(self, transport: UdpTransport, ip: str) -> None:
-        super().__init__(transport, ip)
+        Link.__init__(self, transport, ip)
         self._tcp = transport.tcp
         self._loop = asyncio.get_running_loop()
         self._port: Port | None = None

@@ -3,7 +3,7 @@
 import struct
 
 from namesieve.errors import WireError
-from namesieve.wire.codes import CLIENT_SUBNET, EXTENDED_ERROR, OPT, PADDING
+from namesieve.wire.codes import CLIENT_SUBNET, DO, EXTENDED_ERROR, OPT, PADDING
 
 # The largest payload that crosses any IPv6 path without fragments.
 UDP_SIZE = 1232
@@ -12,12 +12,13 @@ OPT_SIZE = 11
 _MAX_RELAYED = 400
 _OPT = struct.Struct("!BHHIH")
 _BARE = _OPT.pack(0, OPT, UDP_SIZE, 0, 0)
+_BARE_WITH_DO = _OPT.pack(0, OPT, UDP_SIZE, DO, 0)
 _OPTION = struct.Struct("!HH")
 
 
 def record(options: bytes = b"", flags: int = 0, rcode: int = 0) -> bytes:
-    if not (options or flags or rcode > 15):
-        return _BARE
+    if not options and rcode < 16 and flags in (0, DO):
+        return _BARE_WITH_DO if flags else _BARE
     return _OPT.pack(0, OPT, UDP_SIZE, rcode >> 4 << 24 | flags, len(options)) + options
 
 

@@ -8,3 +8,6 @@ cdef int MAX_NAME, MAX_LABEL, MAX_POINTERS
 cpdef tuple read(bytes data, Py_ssize_t offset)
 
 cpdef str to_text(bytes wire)
+
+@cython.locals(dot=Py_ssize_t)
+cpdef str parent(str text)

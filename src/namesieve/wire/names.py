@@ -114,11 +114,17 @@ def _punycode(label: str) -> str:
     return mapped if mapped.isascii() else "xn--" + mapped.encode("punycode").decode()
 
 
+def parent(text: str) -> str:
+    """The root is its own."""
+    dot = text.find(".")
+    return "" if dot < 0 else text[dot + 1 :]
+
+
 def suffixes(text: str) -> Iterator[str]:
     """Yield a name, then each name above it, down to the root."""
     while text:
         yield text
-        text = text.partition(".")[2]
+        text = parent(text)
     yield ""
 
 

@@ -3,10 +3,12 @@ cimport cython
 from namesieve.wire.octets cimport cut
 from namesieve.wire.scan cimport Message, Question, Span
 
-cdef int ANSWER, IN, TC
+cdef int ANSWER, IN, NSEC, NSEC3, RRSIG, TC
+
+cpdef bint is_ordinary(bytes question)
 
 @cython.locals(
-    question=Question, record=Span, found=list, is_signed=bint, is_ordinary=bint,
+    question=Question, record=Span, found=list, is_signed=bint, is_special=bint,
     ttl=cython.longlong,
 )
 cpdef list plain_answer(Message reply)

@@ -8,6 +8,11 @@ from namesieve.wire.scan import Message, Span
 SPECIAL_TYPES = frozenset((CNAME, DNAME, DS, DNSKEY, NSEC, RRSIG, ANY))
 
 
+def is_ordinary(question: bytes) -> bool:
+    """Whether its answer can be plain."""
+    return question.endswith(b"\0\1") and question[-4] << 8 | question[-3] not in SPECIAL_TYPES
+
+
 def plain_answer(reply: Message) -> list[Span] | None:
     """Return the answer section, if it is one set of records followed by its signatures."""
     if reply.rcode or reply.flags & TC or not reply.questions:
@@ -32,8 +37,8 @@ def plain_answer(reply: Message) -> list[Span] | None:
         elif record.type != question.type or is_signed:
             return None
         found.append(record)
-    is_ordinary = question.rclass == IN and question.type not in SPECIAL_TYPES
-    return found if found and is_ordinary else None
+    is_special = question.rclass != IN or question.type in SPECIAL_TYPES
+    return None if is_special or not found else found
 
 
 def _stands_alone(data: bytes, record: Span) -> bool:

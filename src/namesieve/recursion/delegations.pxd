@@ -1,0 +1,18 @@
+cimport cython
+
+from namesieve.system.lru cimport RecentItems
+from namesieve.wire.names cimport parent
+
+cdef class Delegation:
+    cdef public str zone
+    cdef public dict glue, found
+    cdef public double made, expires
+    cdef public object servers, forbidden, proof
+
+    cpdef dict addresses(self, double now)
+
+cdef class Delegations:
+    cdef readonly RecentItems _cuts, _plain
+
+    cpdef Delegation closest(self, str name, double now)
+    cpdef bint is_plain(self, str name, double now)

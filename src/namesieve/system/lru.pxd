@@ -1,0 +1,8 @@
+cimport cython
+
+cdef class RecentItems:
+    cdef object _items, _touch
+    cdef Py_ssize_t _size
+
+    @cython.locals(expires=double)
+    cpdef get(self, key, double now)

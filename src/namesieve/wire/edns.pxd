@@ -1,0 +1,3 @@
+cdef int DO
+
+cpdef bytes record(bytes options=*, int flags=*, int rcode=*)
