@@ -50,7 +50,7 @@ def test_every_name_finds_its_rules_and_those_above_it(monkeypatch, sizes, shape
     for _ in range(150):
         names = [some_name(rng) for _ in range(rng.choice([1, 1, 9]))]
         first = rng.choice([rng.randint(1, 9999), NO_LINE + 1 - len(names)])
-        builder.add_run(names, first, shape := rng.randrange(shapes))
+        builder.add("\n".join(names), first, shape := rng.randrange(shapes))
         for line, name in enumerate(names, first):
             rules.setdefault(name, []).append((line, shape))
     added = sorted((name, shape) for name in rules for _, shape in rules[name])

@@ -113,7 +113,7 @@ def _check_limits(path: str, file: IO[bytes]) -> None:
     while chunk := file.read(_CHUNK):
         size += len(chunk)
         feeds += chunk.count(b"\n")
-        returns += chunk.count(b"\r")
+        returns += b"\r" in chunk and chunk.count(b"\r")  # finding is much quicker
         if size > MAX_BYTES:
             raise _too_large(path)
         if max(feeds, returns) > MAX_LINES:

@@ -86,7 +86,7 @@ class ListStore:
         stamp = stamp_of(path)
         with decode.open_bytes(path) as file:
             digest = hashlib.sha256()
-            for chunk in _chunks(file, decode.MAX_BYTES):
+            for chunk in _chunks(file, decode.MAX_BYTES, self.is_serving):
                 digest.update(chunk)
         digest.update(repr((FORMAT, __version__, sys.byteorder, mode)).encode())
         key = digest.digest()
@@ -96,13 +96,13 @@ class ListStore:
             # Windows cannot replace a file that is mapped, so each version has its own name.
             stem = os.path.join(folder, name[:24])
             stored = f"{stem}-{key.hex()[:16]}.index"
-            compiled = _open_index(stored, key)
+            compiled = _open_index(stored, key, self.is_serving)
             if not compiled:
                 try:
                     self._store(path, stamp, mode, key, stored)
                 except OSError as error:  # of the compiler's we have only the text
                     is_full = os.strerror(errno.ENOSPC) in str(error)
-                compiled = _open_index(stored, key)
+                compiled = _open_index(stored, key, self.is_serving)
             if compiled:
                 for other in set(glob.glob(glob.escape(stem) + "*.index")) - {stored}:
                     with contextlib.suppress(OSError):  # if it is in use, it goes the next time
@@ -112,7 +112,7 @@ class ListStore:
         try:
             with tempfile.TemporaryFile() as file:
                 self._compile(path, mode, key, file, tempfile.gettempdir())
-                compiled = _map(file, key)
+                compiled = _map(file, key, self.is_serving)
         except OSError as error:
             raise ConfigError(
                 f"cannot compile {path}: {error.strerror or error}; "
@@ -182,28 +182,29 @@ def write_index(compiled: CompiledList, key: bytes, output: IO[bytes]) -> None:
     output.flush()
 
 
-def _chunks(file: IO[bytes], size: int) -> Iterator[bytes]:
+def _chunks(file: IO[bytes], size: int, is_serving: bool) -> Iterator[bytes]:
     """Between two, the serving thread gets the CPU if it wants it."""
     while size and (chunk := file.read(min(size, _CHUNK_SIZE))):
         size -= len(chunk)
         yield chunk
-        time.sleep(0)
+        if is_serving:
+            time.sleep(0)
 
 
-def _open_index(path: str, key: bytes) -> CompiledList | None:
+def _open_index(path: str, key: bytes, is_serving: bool) -> CompiledList | None:
     with contextlib.suppress(OSError), open(path, "rb") as file:
-        return _map(file, key)
+        return _map(file, key, is_serving)
     return None
 
 
-def _map(file: IO[bytes], key: bytes) -> CompiledList | None:
+def _map(file: IO[bytes], key: bytes, is_serving: bool) -> CompiledList | None:
     """The trie trusts its bytes, so a damaged file must never reach it."""
     left = file.seek(0, os.SEEK_END) - _CHECKSUM_SIZE - _KEY_SIZE
     file.seek(0)
     if left <= 0 or file.read(_KEY_SIZE) != key:
         return None
     checksum = zlib.crc32(key)
-    for chunk in _chunks(file, left):
+    for chunk in _chunks(file, left, is_serving):
         checksum = zlib.crc32(chunk, checksum)
     if file.read() != checksum.to_bytes(_CHECKSUM_SIZE):
         return None

@@ -6,7 +6,7 @@ pages give one range of keys after the other, and each range becomes a shard.
 
 import io
 from array import array
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
@@ -14,7 +14,7 @@ import marisa_trie
 import msgspec
 
 from namesieve.rules.index import Parts
-from namesieve.rules.sorting import sorted_pages
+from namesieve.rules.sorting import keys_of, sorted_pages
 from namesieve.rules.spool import Spool
 
 # Runs and shards of this size stay in the CPU's cache. Smaller shards would share fewer tails.
@@ -22,10 +22,12 @@ RUN_KEYS = 1 << 15
 SHARD_KEYS = 1 << 15
 PAGE_KEYS = 1 << 8
 
+_RULE_SIZE = array("Q").itemsize
 
-class Entries(NamedTuple):
-    keys: list[bytes]
-    rules: "array[int]"  # of each key: the shape in the high 32 bits, and the line in the low
+
+class Page(NamedTuple):
+    keys: bytes  # with line feeds between them
+    rules: bytes  # of each key: the shape in the high 32 bits, and the line in the low
 
 
 class IndexBuilder:
@@ -35,39 +37,38 @@ class IndexBuilder:
     """
 
     def __init__(self, scratch: IO[bytes] | None = None) -> None:
-        self._spool = Spool(scratch or io.BytesIO(), tuple[bytes, bytes])
+        self._spool = Spool(scratch or io.BytesIO(), Page)
         self._pages: list[tuple[bytes, int]] = []  # the first key and the place of each
         self._spooled = 0
         self._names: list[str] = []
         self._rules = array("Q")
 
     def __len__(self) -> int:
-        return self._spooled + len(self._names)
+        return self._spooled + len(self._rules)
 
-    def add(self, name: str, line: int, shape: int) -> None:
-        self.add_run([name], line, shape)
-
-    def add_run(self, names: list[str], first_line: int, shape: int) -> None:
-        """Add names that stand on one line each, one after the other."""
-        first = shape << 32 | first_line
-        self._names += names
-        self._rules.fromlist(list(range(first, first + len(names))))
-        if len(self._names) >= RUN_KEYS:
+    def add(self, names: str, first_line: int, shape: int) -> int:
+        """Add names that stand on one line each, with line feeds between them. Return how many."""
+        count = names.count("\n") + 1
+        self._names.append(names)
+        self._rules += _counting(shape << 32 | first_line, count)
+        if len(self._rules) >= RUN_KEYS:
             self._spool_run()
+        return count
 
     def entries(self) -> Iterator[tuple[str, int]]:
         """Each name with its shape."""
         self._spool_run()
         for _, place in self._pages:
-            for key, rule in zip(*self._page(place), strict=True):
+            keys, rules = self._spool.get(place)
+            for key, rule in zip(keys.split(b"\n"), array("Q", rules), strict=True):
                 yield key.decode()[-2::-1], rule >> 32
 
     def finish(self) -> Parts:
         self._spool_run()
         bounds, parts = [], []
-        above = Entries([], array("Q"))
-        for (keys, rules), bound in self._ranges():
-            keys, rules = above.keys + keys, above.rules + rules
+        above: list[Page] = []
+        for pages, bound in self._ranges():
+            keys, rules = _merged(above + pages)
             parts += _shard(keys, rules)
             if bound is not None:
                 bounds.append(bound.decode())
@@ -77,66 +78,85 @@ class IndexBuilder:
     def _spool_run(self) -> None:
         if not self._names:
             return
-        # This is `backwards` for all names at once.
-        keys = ("." + "\n.".join(self._names[::-1]))[::-1].encode()
+        keys = keys_of("\n".join(self._names).encode("ascii"))
         for page in sorted_pages(keys, self._rules.tobytes(), PAGE_KEYS):
-            self._pages.append((page[0].partition(b"\n")[0], self._spool.put(page)))
-        self._spooled += len(self._names)
+            self._pages.append((page[0].partition(b"\n")[0], self._spool.put(Page(*page))))
+        self._spooled += len(self._rules)
         self._names, self._rules = [], array("Q")
 
-    def _page(self, place: int) -> Entries:
-        keys, rules = self._spool.get(place)
-        return Entries(keys.split(b"\n"), array("Q", rules))
-
-    def _ranges(self) -> Iterator[tuple[Entries, bytes | None]]:
-        """The entries of each range, with the key at which the next starts."""
-        pages: dict[int, Entries] = {}
+    def _ranges(self) -> Iterator[tuple[list[Page], bytes | None]]:
+        """The pages of each range, with the key at which the next starts."""
+        pages: dict[int, Page] = {}
         for count, (first, place) in enumerate(sorted(self._pages), 1):
             # No page that is still to come has a key below `first`.
-            if count % (SHARD_KEYS // PAGE_KEYS) == 0 and (taken := _take_below(first, pages)).keys:
+            if count % (SHARD_KEYS // PAGE_KEYS) == 0 and (taken := _take_below(first, pages)):
                 yield taken, first
-            pages[place] = self._page(place)
-        yield _take_below(None, pages), None
+            pages[place] = self._spool.get(place)
+        yield [pages[place] for place in sorted(pages)], None
 
 
-def _take_below(bound: bytes | None, pages: dict[int, Entries]) -> Entries:
-    """Move entries out of the pages, the older pages first."""
-    taken = Entries([], array("Q"))
+def _counting(first: int, count: int) -> "array[int]":
+    numbers = array("Q", [0]) * count
+    cells = numbers  # compiled, a view of its memory
+    for position in range(count):
+        cells[position] = first + position
+    return numbers
+
+
+def _take_below(bound: bytes, pages: dict[int, Page]) -> list[Page]:
+    """Move keys out of the pages, the older pages first."""
+    taken = []
     for place in sorted(pages):
-        keys, rules = pages.pop(place)
-        cut = len(keys) if bound is None else bisect_left(keys, bound)
-        taken.keys.extend(keys[:cut])
-        taken.rules.extend(rules[:cut])
-        if cut < len(keys):
-            pages[place] = Entries(keys[cut:], rules[cut:])
+        page = pages.pop(place)
+        if page.keys.rpartition(b"\n")[2] >= bound:
+            keys = page.keys.split(b"\n")
+            cut = bisect_left(keys, bound)
+            pages[place] = Page(b"\n".join(keys[cut:]), page.rules[cut * _RULE_SIZE :])
+            page = Page(b"\n".join(keys[:cut]), page.rules[: cut * _RULE_SIZE])
+        if page.rules:
+            taken.append(page)
     return taken
 
 
-def _prefixes_of(bound: bytes, keys: list[bytes], rules: "array[int]") -> Entries:
+def _merged(pages: list[Page]) -> "tuple[list[bytes], array[int]]":
+    if not pages:
+        return [], array("Q")
+    rules = b"".join([page.rules for page in pages])
+    ((keys, rules),) = sorted_pages(b"\n".join([page.keys for page in pages]), rules, len(rules))
+    return keys.split(b"\n"), array("Q", rules)
+
+
+def _prefixes_of(bound: bytes, keys: list[bytes], rules: "array[int]") -> list[Page]:
     """Of all keys below a bound, only its own prefixes can be prefixes of a key beyond it."""
-    found: dict[tuple[bytes, int], int] = {}
-    for position, key in enumerate(keys):
-        if bound.startswith(key):
-            found.setdefault((key, rules[position] >> 32), rules[position])
-    return Entries([key for key, _ in found], array("Q", found.values()))
+    found: dict[tuple[bytes, int], Page] = {}
+    for key in (bound[:length] for length in range(len(bound))):
+        for rule in rules[bisect_left(keys, key) : bisect_right(keys, key)]:
+            found.setdefault((key, rule >> 32), Page(key, bytes(array("Q", [rule]))))
+    return list(found.values())
 
 
 def _shard(keys: list[bytes], rules: "array[int]") -> list[bytes]:
+    """The keys are sorted."""
     # One level of trie is a little larger than the default three, and twice as fast.
-    trie = marisa_trie.BinaryTrie(keys, num_tries=1)
+    # In label order it lists its keys sorted, which is much quicker than looking each one up.
+    trie = marisa_trie.BinaryTrie(keys, num_tries=1, order=marisa_trie.LABEL_ORDER)
     lines, shapes, links = [array("I", [0]) * len(keys) for _ in range(3)]
-    used = len(trie)
+    used, position = len(trie), 0
     repeats = set()
-    for position, slot in enumerate(map(trie.key_id, keys)):
-        line, shape = rules[position] & 0xFFFFFFFF, rules[position] >> 32
-        if not lines[slot]:
-            lines[slot], shapes[slot] = line, shape
-        elif shapes[slot] != shape and (slot, shape) not in repeats:
-            # A name's further rules go at the end, linked from its first.
-            repeats.add((slot, shape))
-            lines[used], shapes[used], links[used] = line, shape, links[slot]
-            links[slot] = used
-            used += 1
+    for key, slot in trie.iteritems():
+        if keys[position] != key:
+            raise RuntimeError("marisa-trie lists its keys in another order")
+        lines[slot], shapes[slot] = rules[position] & 0xFFFFFFFF, rules[position] >> 32
+        position += 1
+        while position < len(keys) and keys[position] == key:
+            line, shape = rules[position] & 0xFFFFFFFF, rules[position] >> 32
+            position += 1
+            if shapes[slot] != shape and (slot, shape) not in repeats:
+                # A name's further rules go at the end, linked from its first.
+                repeats.add((slot, shape))
+                lines[used], shapes[used], links[used] = line, shape, links[slot]
+                links[slot] = used
+                used += 1
     linked = bytes(links[:used]) if repeats else b""
     return [trie.tobytes(), bytes(lines[:used]), _narrowed(bytes(shapes[:used])), linked]
 

@@ -1,6 +1,11 @@
-"""Sort a run of keys. sorting.pyx does the same without making an object of each."""
+"""Make and sort a run of keys. sorting.pyx does the same without making an object of each."""
 
 RULE_SIZE = 8
+
+
+def keys_of(names: bytes) -> bytes:
+    """`backwards` for many ASCII names at once. Line feeds stand between them."""
+    return (b"." + b"\n.".join(reversed(names.split(b"\n"))))[::-1]
 
 
 def sorted_pages(keys: bytes, rules: bytes, size: int) -> list[tuple[bytes, bytes]]:

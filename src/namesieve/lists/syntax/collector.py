@@ -75,7 +75,7 @@ class LimitError(Exception):
 class _Closed(NamedTuple):
     """Domains, on one line each, that their file keeps from the upstream."""
 
-    domains: list[str]
+    domains: str  # with line feeds between them
     first_line: int
     text: str  # with a mark for the domain
     is_zoned: bool
@@ -137,18 +137,21 @@ class Collector:
         if len(self.index) > MAX_RULES:
             raise LimitError(f"over {MAX_RULES:,} rules")
 
-    def run(self, names: list[str], first_line: int, scope: int, text: str) -> None:
-        """Block names that stand on one line each. `text` is their line, with a mark for each."""
+    def run(self, names: str, first_line: int, scope: int, text: str) -> int:
+        """Block names that stand on one line each, and return how many. Line feeds stand between
+        them. `text` is their line, with a mark for the name.
+        """
         shape = self.shape(BLOCK, scope, text, None)
-        self.index.add_run(names, first_line, shape)
-        self.uses[shape] += len(names)
+        count = self.index.add(names, first_line, shape)
+        self.uses[shape] += count
+        return count
 
     def close_domain(self, domain: str, may_be_zone: bool) -> None:
         """A line such as `local=/x/`. Only the whole file tells a block from a zone of our own."""
         self.require_foreign(domain)
-        self.close_run([domain], self.line, self._template(domain), may_be_zone)
+        self.close_run(domain, self.line, self._template(domain), may_be_zone)
 
-    def close_run(self, domains: list[str], first_line: int, text: str, may_be_zone: bool) -> None:
+    def close_run(self, domains: str, first_line: int, text: str, may_be_zone: bool) -> None:
         closed = _Closed(domains, first_line, text, self.is_zoned, may_be_zone)
         self._closed.append(self._spool.put(closed))
 
@@ -297,14 +300,14 @@ class Collector:
         self.is_option = True
         for domains, first_line, text, is_zoned, may_be_zone in map(self._spool.get, self._closed):
             self.is_zoned = is_zoned
-            if not exceptions or exceptions.isdisjoint(domains):
+            if not exceptions or exceptions.isdisjoint(domains.split("\n")):
                 self.run(domains, first_line, SUBTREE, text)
                 continue
-            for line, domain in enumerate(domains, first_line):
+            for line, domain in enumerate(domains.split("\n"), first_line):
                 if domain in own and may_be_zone:
                     self._zones.append(ListZone(domain, line, text.replace(NAME_MARK, domain)))
                 elif domain not in holes:
-                    self.run([domain], line, SUBTREE, text)
+                    self.run(domain, line, SUBTREE, text)
         if len(self.index) > MAX_RULES:
             raise LimitError(f"over {MAX_RULES:,} rules")
         zones = {zone.domain for zone in self._zones}
@@ -326,7 +329,7 @@ class Collector:
             domain
             for item in map(self._spool.get, self._closed)
             if item.may_be_zone
-            for domain in item.domains
+            for domain in item.domains.split("\n")
             if domain in ours or domain.endswith(_HOME_ENDINGS)
         }
 

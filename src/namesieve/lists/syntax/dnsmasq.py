@@ -73,7 +73,7 @@ class DnsmasqReader:
         else:
             out.leave_out(option)
 
-    def take_run(self, domains: list[str], first_line: int, text: str) -> None:
+    def take_run(self, domains: str, first_line: int, text: str) -> None:
         """Lines of one form, such as `local=/NAME/`, that follow each other."""
         self._out.close_run(domains, first_line, text, not text.startswith("address"))
 

@@ -22,6 +22,7 @@ from namesieve.lists.syntax import (
     smartdns,
     unbound,
 )
+from namesieve.lists.syntax.bulk import run_end
 from namesieve.lists.syntax.collector import URL_RULE, Collector, LimitError, NotForUsError
 from namesieve.rules.rule import EXACT, SUBTREE
 from namesieve.rules.ruleset import NAME_MARK
@@ -42,12 +43,7 @@ _BULK_FORMS = {
     ("local=/", "/"): ("dnsmasq", SUBTREE),
     ("server=/", "/"): ("dnsmasq", SUBTREE),
 }
-_BULK_NAME = r"(?!localhost|.{250})(?:[a-z0-9_-]{1,63}+\.)++[a-z]{2,63}+"
-# As many lines of one form as follow each other.
-_BULK_RUN = re.compile(
-    rf"(\*\.|0\.0\.0\.0 |\|\||(?:address|local|server)=/|){_BULK_NAME}([\^/]?)\n"
-    rf"(?:\1{_BULK_NAME}\2\n)*+"
-)
+_BULK_FORM = re.compile(r"(\*\.|0\.0\.0\.0 |\|\||(?:address|local|server)=/|)[\w.-]++([\^/]?)\n")
 
 _INVISIBLE = {0xA0: " ", 0x3000: " "} | dict.fromkeys((0x1A, 0x200B, 0x200E, 0x2060, 0xFEFF))
 _COMMENT_LINE = re.compile(r"[#!;]|//|\[Adblock|sep=.$", re.IGNORECASE)
@@ -131,14 +127,16 @@ class _Parser:
         start = 0
         while start < len(block):
             stands_alone = not self._sheet.delimiter and not self._rpz.open_fields
-            run = _BULK_RUN.match(block, start) if stands_alone else None
-            end = run.end() if run else block.index("\n", start) + 1
-            if run and (run[1], run[2]) in _BULK_FORMS:
-                number += self._take_run(number, run[0], run[1], run[2])
+            form = _BULK_FORM.match(block, start) if stands_alone else None
+            end = start
+            if form and form.groups() in _BULK_FORMS:
+                end = run_end(block, start, form[1], form[2])
+            if form and end > start:
+                number += self._take_run(number, block[start:end], form[1], form[2])
             else:
-                for line in block[start : end - 1].split("\n"):
-                    self.take_line(number, line[: MAX_LINE + 1])
-                    number += 1
+                end = block.index("\n", start) + 1
+                self.take_line(number, block[start : end - 1][: MAX_LINE + 1])
+                number += 1
             start = end
         return number
 
@@ -164,16 +162,17 @@ class _Parser:
 
     def _take_run(self, number: int, run: str, before: str, after: str) -> int:
         out = self._out
-        names = run[len(before) : -len(after) - 1].split(f"{after}\n{before}")
+        names = run[len(before) : -len(after) - 1].replace(f"{after}\n{before}", "\n")
         syntax, scope = _BULK_FORMS[before, after]
         if out.mode.exact and not before:
             scope = EXACT
         if syntax == "dnsmasq":
             self._dnsmasq.take_run(names, number, before + NAME_MARK + after)
+            count = run.count("\n")
         else:
-            out.run(names, number, scope, before + NAME_MARK + after)
-        out.syntaxes[syntax] += len(names)
-        return len(names)
+            count = out.run(names, number, scope, before + NAME_MARK + after)
+        out.syntaxes[syntax] += count
+        return count
 
     def _read(self, line: str) -> None:
         out = self._out
