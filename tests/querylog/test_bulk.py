@@ -18,7 +18,8 @@ import pytest
 from namesieve.querylog import sender, store
 from namesieve.querylog.events import Event, Reason
 from namesieve.querylog.reader import reading
-from namesieve.querylog.rows import RowMaker, question_and_answer
+from namesieve.querylog.rowmaker import RowMaker
+from namesieve.querylog.rows import question_and_answer
 from namesieve.querylog.sender import LogSender, Targets
 from namesieve.querylog.store import LogStore
 from namesieve.querylog.writer import Writer

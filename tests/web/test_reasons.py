@@ -15,7 +15,7 @@ from namesieve.config import recursion
 from namesieve.querylog.console import describe
 from namesieve.querylog.events import Event, Reason
 from namesieve.querylog.reader import Search, reading
-from namesieve.querylog.rows import RowMaker
+from namesieve.querylog.rowmaker import RowMaker
 from namesieve.querylog.store import LogStore
 from tests.support.messages import question, response, status, until, values
 from tests.support.onezone import OneZone

@@ -6,7 +6,6 @@ written in bulk, with one entry for many rows.
 
 import itertools
 import sqlite3
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 import msgspec
@@ -84,13 +83,18 @@ def _grouped(rows: database.Columns) -> Iterator[tuple[int, int, dict[str, list[
     for segment, part in database.split(rows.id, database.SEGMENT_BITS):
         for number, field in enumerate(FIELDS):
             values: Sequence[str | None] = getattr(rows, field)[part]
-            if database.is_null(values):
-                continue
-            ids_by_value = defaultdict(list)
-            for row_id, value in zip(rows.id[part], values, strict=True):
-                if value is not None:
-                    ids_by_value[value].append(row_id)
-            yield segment, number, ids_by_value
+            if not database.is_null(values):
+                yield segment, number, _by_value(list(rows.id[part]), values)
+
+
+def _by_value(ids: list[int], values: Sequence[str | None]) -> dict[str, list[int]]:
+    found: dict[str, list[int]] = {}
+    for position, value in enumerate(values):
+        if (known := found.get(value)) is not None:  # type: ignore[arg-type]
+            known.append(ids[position])
+        elif value is not None:
+            found[value] = [ids[position]]
+    return found
 
 
 def _parts(ids: list[int]) -> list[list[int]]:

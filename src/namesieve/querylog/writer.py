@@ -13,7 +13,8 @@ import msgspec
 
 from namesieve.errors import ConfigError
 from namesieve.querylog.database import SUFFIXES
-from namesieve.querylog.rows import Row, RowMaker
+from namesieve.querylog.rowmaker import RowMaker
+from namesieve.querylog.rows import Row
 from namesieve.querylog.sender import Batch, Targets
 from namesieve.querylog.store import LogStore
 from namesieve.system import children, files
