@@ -44,6 +44,7 @@ ifndef ARGS
 	$(BIN)/python -m bench.lists
 	$(BIN)/python -m bench.compiling
 	$(BIN)/python -m bench.querylog
+	$(BIN)/python -m bench.wear
 	$(BIN)/python -m bench.fleet
 	$(BIN)/python -m bench.rest
 endif

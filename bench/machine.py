@@ -71,6 +71,11 @@ def pss_mib(pids):
     )
 
 
+def bytes_written(pids):
+    """To a disk, each time that a clean page is changed."""
+    return _sum_over(pids, "io", lambda text: int(text.split("\nwrite_bytes:")[1].split()[0]))
+
+
 def descriptors(pids):
     return sum(len(list(pathlib.Path(f"/proc/{pid}/fd").glob("*"))) for pid in pids)
 

@@ -96,11 +96,6 @@ def measure_loss(new_folder, options):
     print(f"at {TOP_RATE:,} a second: {answered - count_rows(folder)} of {answered:,} rows missing")
 
 
-def bytes_written(pid):
-    texts = (pathlib.Path(f"/proc/{each}/io").read_text() for each in machine.family(pid))
-    return sum(int(text.split("\nwrite_bytes:")[1].split()[0]) for text in texts)
-
-
 def measure_bytes(new_folder, options):
     """With the live log open. The checkpoint that the writes have made due is counted too."""
     names = skewed(made_up_names(5000, 1), QUIET_RATE * options.quiet_seconds, random.Random(1))
@@ -108,7 +103,7 @@ def measure_bytes(new_folder, options):
         time.sleep(3)
         checkpoint(folder)
         os.sync()
-        before, started = bytes_written(os.getpid()), time.monotonic()
+        before, started = machine.bytes_written(machine.family(os.getpid())), time.monotonic()
         with contextlib.closing(HTTPConnection("127.0.0.1", 8053)) as connection:
             for number, name in enumerate(names):
                 time.sleep(max(started + number / QUIET_RATE - time.monotonic(), 0))
@@ -117,7 +112,7 @@ def measure_bytes(new_folder, options):
         time.sleep(2)
         assert count_rows(folder) == len(names)
         checkpoint(folder)
-        written = bytes_written(os.getpid()) - before
+        written = machine.bytes_written(machine.family(os.getpid())) - before
     if not written:
         sys.exit(f"{folder} is not on a disk; set TMPDIR to a folder that is")
     print(f"at {QUIET_RATE} a second, all processes: {written / len(names):,.0f} bytes a query")

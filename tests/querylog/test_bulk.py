@@ -23,13 +23,14 @@ from namesieve.querylog.rows import question_and_answer
 from namesieve.querylog.sender import LogSender, Targets
 from namesieve.querylog.store import LogStore
 from namesieve.querylog.writer import Writer
-from tests.querylog.test_mishaps import DAY, LARGE, NOW, batch, found, names, row
+from tests.querylog.test_mishaps import DAY, LARGE, NOW, batch, found, names, row, shrink_segments
 
 
 @pytest.mark.parametrize("index_rows", [1, 70, 10_000])
 def test_two_writers_agree_with_a_plain_list_at_every_stage(monkeypatch, index_rows):
     monkeypatch.setattr(store, "INDEX_ROWS", index_rows)
     monkeypatch.setattr(store, "SUMMARY_ROWS", index_rows // 2)
+    shrink_segments(monkeypatch, 6)
     rng, rows = random.Random(1), []
     with contextlib.closing(LogStore("log")) as one, contextlib.closing(LogStore("log")) as two:
         for now in range(NOW, NOW + 1200, 30):
@@ -70,6 +71,41 @@ def test_a_small_batch_writes_about_one_page(is_upgraded):
         assert 100 * page < os.path.getsize("log-wal") - before < 170 * page
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_index_finds_every_name_and_keeps_none_too_long(monkeypatch, seed):
+    """Rows expire from the middle too, as the clock jumps."""
+    monkeypatch.setattr(store, "INDEX_ROWS", 1 + 13 * seed)
+    shrink_segments(monkeypatch, 4)
+    rng, rows = random.Random(seed), []
+    with contextlib.closing(LogStore("log")) as one, contextlib.closing(LogStore("log")) as two:
+        for now in range(NOW, NOW + 60):
+            when = now - rng.choice([0, 0, 0, 9, 12])
+            new = [row(when, f"n{rng.randrange(60)}.example") for _ in range(rng.randrange(25))]
+            rng.choice([one, two]).add(new)
+            rng.choice([one, two]).index_names()
+            rng.choice([one, two]).tidy(now, 14, LARGE)
+            rows = [item for item in rows + new if item.time >= now - 14]
+            for part in ("n1", "n22.", "7.ex"):
+                assert names(name=part) == [item.name for item in rows if part in item.name]
+            stored = "SELECT name FROM names UNION SELECT value FROM postings WHERE field = 0"
+            assert {name for (name,) in one._db.execute(stored)} <= {item.name for item in rows}
+        assert one._db.execute("SELECT count(*) FROM names").fetchone()[0] > 20
+
+
+def test_expiry_within_a_segment_leaves_the_index_alone(monkeypatch):
+    monkeypatch.setattr(store, "INDEX_ROWS", 1)
+    shrink_segments(monkeypatch, 8)
+    states = []
+    with contextlib.closing(LogStore("log")) as log:
+        log.add([row(NOW + n, f"n{n}.example") for n in range(1000)])
+        log.index_names()
+        for age in (990, 900, 800, 700, 600):
+            log.tidy(NOW + 1000, age, LARGE)
+            tables = (log._db.execute(f"SELECT * FROM {name}") for name in ("names", "postings"))
+            states.append([table.fetchall() for table in tables])
+    assert states[0] == states[1] == states[2] != states[3] == states[4]
+
+
 def unpack_version_1():
     packed = pathlib.Path(__file__).with_name("version-1.sqlite.gz").read_bytes()
     pathlib.Path("log").write_bytes(gzip.decompress(packed))
@@ -78,6 +114,7 @@ def unpack_version_1():
 def test_an_upgraded_log_is_indexed_part_by_part(monkeypatch):
     monkeypatch.setattr(store, "INDEX_ROWS", 1)
     monkeypatch.setattr(store, "_MAX_CAUGHT_UP", 400)
+    shrink_segments(monkeypatch, 7)
     unpack_version_1()
     expected = names(name="n3.")
     with contextlib.closing(LogStore("log")) as log:

@@ -14,7 +14,7 @@ import msgspec
 import pytest
 
 from namesieve.errors import ConfigError
-from namesieve.querylog import database, store
+from namesieve.querylog import database, reader, store
 from namesieve.querylog.events import Event, Reason
 from namesieve.querylog.reader import Search, reading
 from namesieve.querylog.rows import Row
@@ -42,9 +42,16 @@ def names(**search):
     return [item.name for item in found(**search)]
 
 
+def shrink_segments(monkeypatch, bits):
+    """Or all rows would be in the oldest segment, which has no index."""
+    for module in (database, reader):
+        monkeypatch.setattr(module, "SEGMENT_BITS", bits)
+
+
 @pytest.fixture
 def log(monkeypatch):
     monkeypatch.setattr(store, "INDEX_ROWS", 20)
+    shrink_segments(monkeypatch, 7)
     with contextlib.closing(LogStore("log")) as opened:
         yield opened
 
@@ -107,7 +114,9 @@ def test_a_board_that_boots_in_1970_keeps_its_log(log):
         assert len(names(name="a.ex")) == kept
 
 
-def test_names_that_age_out_and_return_are_found_whoever_writes(log):
+def test_names_that_age_out_and_return_are_found_whoever_writes(log, monkeypatch):
+    monkeypatch.setattr(store, "INDEX_ROWS", 2)
+    shrink_segments(monkeypatch, 2)
     rng, expected = random.Random(1), []
     with contextlib.closing(LogStore("log")) as other:
         for now in range(NOW, NOW + 60):

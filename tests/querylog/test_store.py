@@ -101,6 +101,7 @@ def test_the_overview_counts_by_time_name_and_client(log):
 def test_old_rows_leave_no_name_behind(log):
     log.add([row(NOW, f"secret{n % 150}.example") for n in range(500)])
     log.index_names()
+    assert "secret" in str(log._db.execute("SELECT * FROM names").fetchall())
     log.tidy(NOW + 9 * 86400, 86400, 1 << 30)
     log.add([row(NOW + 9 * 86400, "new.example")])
     with contextlib.closing(sqlite3.connect("log")) as db:
@@ -109,7 +110,7 @@ def test_old_rows_leave_no_name_behind(log):
             for table in ("queries", "names", "postings", "tops")
         )
         if database.HAS_TRIGRAMS:
-            matching = "SELECT rowid FROM name_search WHERE name_search MATCH 'secret'"
+            matching = "SELECT rowid FROM name_search WHERE name_search MATCH 'sec'"
             assert db.execute(matching).fetchall() == []
 
 

@@ -55,7 +55,7 @@ _SCHEMA = (
     "CREATE TABLE searchable (last_name INTEGER)",
 )
 _SEARCH = """CREATE VIRTUAL TABLE name_search USING fts5(
-    name, content=names, content_rowid=id, tokenize='trigram', columnsize=0)"""
+    name, content=names, content_rowid=id, tokenize='trigram', columnsize=0, detail=none)"""
 _ADDED_TABLES = (
     "CREATE TABLE spans (span INTEGER PRIMARY KEY, earliest REAL NOT NULL, latest REAL NOT NULL)",
     """CREATE TABLE postings (
@@ -125,6 +125,12 @@ def last_id(db: sqlite3.Connection) -> int:
     """The highest ever given. AUTOINCREMENT would know it too, but writes a page at each commit."""
     query = "SELECT max(deleted, ifnull((SELECT max(id) FROM queries), 0)) FROM progress"
     return int(db.execute(query).fetchone()[0])
+
+
+def oldest_segment(db: sqlite3.Connection) -> int:
+    """That of the first row, or of the next one if there is none."""
+    (first,) = db.execute("SELECT min(id) FROM queries").fetchone()
+    return int(first or last_id(db) + 1) >> SEGMENT_BITS
 
 
 def note_spans(db: sqlite3.Connection, first: int, last: int) -> None:

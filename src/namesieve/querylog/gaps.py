@@ -12,6 +12,8 @@ import struct
 from namesieve.querylog import database
 
 PAGES_AT_ONCE = 16384
+# After a deletion. New rows leave copies too, so a log in use may never have a clean pass.
+MAX_PASSES = 3
 _HEADER_SIZES = {2: 12, 5: 12, 10: 8, 13: 8}  # by the type of a B-tree page
 _LOCK_BYTE = 1 << 30
 # Other pages start with a page's number, which from here on could be taken for a type.
@@ -31,6 +33,7 @@ class GapSweeper:
         self._file = open(path, "r+b", buffering=0)  # noqa: SIM115
         self._size = self._pragma("page_size")
         self._next = 0  # a pass goes down, as pages do when the file shrinks
+        self._passes = MAX_PASSES  # that may still begin
         self._owes_pass = True  # the last writer may have been killed
 
     def close(self) -> None:
@@ -41,19 +44,19 @@ class GapSweeper:
         return self._owes_pass or self._next > 0
 
     def note_deletion(self) -> None:
-        self._owes_pass = True
+        self._owes_pass, self._passes = True, MAX_PASSES
 
     def sweep(self) -> bool:
         """Do the next part, once the WAL is empty. Return False if another writer got in first."""
         if (pages := self._pragma("page_count")) >= _MAX_PAGES:
             return True
         if not self._next:
-            self._next, self._owes_pass = pages, False
+            self._next, self._owes_pass, self._passes = pages, False, self._passes - 1
         end = max(self._next - PAGES_AT_ONCE, 0)
         if stained := [n for n in range(self._next, end, -1) if self._stains(n)]:
             if not self._overwrite(stained):
                 return False
-            self._owes_pass = True  # pages can swap places, so only a clean pass is proof
+            self._owes_pass |= self._passes > 0  # pages can swap places behind a pass
         self._next = end
         return True
 

@@ -2,6 +2,10 @@
 
 SQLite would update indexes of its own at each commit, at the cost of several pages. This one is
 written in bulk, with one entry for many rows.
+
+Two things spare the disk. The oldest segment has no index, which would be written again whenever
+some of its rows expire. And `names`, where a change can fall on any page, takes in a segment only
+once that is complete.
 """
 
 import itertools
@@ -13,12 +17,14 @@ import msgspec
 from namesieve.querylog import database
 
 FIELDS = ("name", "client", "verdict", "dnssec")
+_NAME = FIELDS.index("name")
 _MAX_IDS = 64  # so that an entry needs no overflow page
 
 _pack = msgspec.msgpack.Encoder().encode
 _unpack = msgspec.msgpack.Decoder(list[int]).decode
 
-_NOTE_NAMES = """INSERT OR FAIL INTO names (name, first_segment, last_segment) VALUES {}
+_NOTE_NAMES = """INSERT OR FAIL INTO names (name, first_segment, last_segment)
+    SELECT DISTINCT value, ?1, ?1 FROM postings WHERE segment = ?1 AND field = ?2
     ON CONFLICT (name) DO UPDATE SET
         first_segment = min(first_segment, excluded.first_segment),
         last_segment = max(last_segment, excluded.last_segment)
@@ -27,23 +33,42 @@ _KEY = "segment = ? AND field = ? AND value = ?"
 
 
 def add(db: sqlite3.Connection, rows: database.Columns) -> None:
-    for segment, field, ids_by_value in _grouped(rows):
-        values = sorted(ids_by_value)
+    """The rows must follow those that were added before."""
+    done = newest_segment(db)
+    for segment, field, ids_by_value in _grouped(rows, database.oldest_segment(db)):
         entries = [
             (segment, field, value, part[-1], _pack(part))
-            for value in values
+            for value in sorted(ids_by_value)
             for part in _parts(ids_by_value[value])
         ]
         insert = "INSERT OR FAIL INTO postings VALUES {}"
         database.insert(db, insert, list(zip(*entries, strict=True)))
-        if FIELDS[field] == "name":
-            segments = [segment] * len(values)
-            database.insert(db, _NOTE_NAMES, [values, segments, segments])
+    for segment in range(done, newest_segment(db)):
+        db.execute(_NOTE_NAMES, (segment, _NAME))
+
+
+def newest_segment(db: sqlite3.Connection) -> int:
+    """The one whose names are not in `names` yet."""
+    return int(db.execute("SELECT ifnull(max(segment), 0) FROM postings").fetchone()[0])
+
+
+def drop_oldest(db: sqlite3.Connection, most: int) -> bool:
+    """Delete entries up to those of the oldest segment. Return whether there were any."""
+    key = "segment, field, value, last"
+    some = f"SELECT {key} FROM postings WHERE segment <= ? LIMIT ?"
+    values = (database.oldest_segment(db), most)
+    return db.execute(f"DELETE FROM postings WHERE ({key}) IN ({some})", values).rowcount > 0
+
+
+def names_with(db: sqlite3.Connection, segment: int, part: str, most: int) -> list[str]:
+    query = """SELECT DISTINCT value FROM postings
+        WHERE segment = ? AND field = ? AND instr(value, ?) LIMIT ?"""
+    return [name for (name,) in db.execute(query, (segment, _NAME, part, most))]
 
 
 def remove(db: sqlite3.Connection, rows: database.Columns) -> None:
     entries = f"SELECT last, ids FROM postings WHERE {_KEY} AND last >= ?"
-    for segment, field, ids_by_value in _grouped(rows):
+    for segment, field, ids_by_value in _grouped(rows, database.oldest_segment(db)):
         for value, ids in ids_by_value.items():
             key, gone = (segment, field, value), set(ids)
             for last, packed in db.execute(entries, (*key, ids[0])).fetchall():
@@ -57,7 +82,7 @@ def remove(db: sqlite3.Connection, rows: database.Columns) -> None:
 
 
 def has_name(db: sqlite3.Connection, segment: int, name: str) -> bool:
-    key = (segment, FIELDS.index("name"), name)
+    key = (segment, _NAME, name)
     return bool(db.execute(f"SELECT 1 FROM postings WHERE {_KEY} LIMIT 1", key).fetchone())
 
 
@@ -78,10 +103,12 @@ def find(
             yield ids
 
 
-def _grouped(rows: database.Columns) -> Iterator[tuple[int, int, dict[str, list[int]]]]:
-    """For each segment and field, the IDs of each value."""
+def _grouped(
+    rows: database.Columns, oldest: int
+) -> Iterator[tuple[int, int, dict[str, list[int]]]]:
+    """For each segment after the oldest, and each field, the IDs of each value."""
     for segment, part in database.split(rows.id, database.SEGMENT_BITS):
-        for number, field in enumerate(FIELDS):
+        for number, field in enumerate(FIELDS) if segment > oldest else ():
             values: Sequence[str | None] = getattr(rows, field)[part]
             if not database.is_null(values):
                 yield segment, number, _by_value(list(rows.id[part]), values)

@@ -24,7 +24,7 @@ _ERASE_SECONDS = 60
 class Pruner:
     """Deletes rows that are too old or too many. It never assumes that they are in order of time.
 
-    A name goes with its last row, and deleted bytes are overwritten within a minute. Stray copies
+    No name outlasts its rows, and deleted bytes are overwritten within a minute. Stray copies
     go as the sweeper reaches them, which in a large file takes several minutes.
     """
 
@@ -34,6 +34,7 @@ class Pruner:
         self._erased_at: float | None = None
         self._has_traces = True  # the last writer may have been killed
         self._is_merging = True
+        self._has_oldest = True  # names that only the oldest segment has may be in `names`
 
     def prune(self, now: float, max_age: float, max_size: int) -> None:
         """Each call does a bounded amount of work."""
@@ -44,7 +45,11 @@ class Pruner:
             try:
                 with transaction(db):
                     names = self._expire(now, max_age, most) | self._shrink(max_size, most)
-                    indexed = self._forget(names)
+                    is_dropped = postings.drop_oldest(db, most * len(postings.FIELDS))
+                    oldest = self._oldest_names(most) if is_dropped or self._has_oldest else set()
+                    indexed = self._forget(names | oldest)
+                self._has_oldest = len(oldest) == most
+                self._has_traces |= is_dropped or bool(oldest)
                 break
             except sqlite3.OperationalError as error:  # deleting needs room too
                 if error.sqlite_errorname != "SQLITE_FULL" or not (most := most // 8):
@@ -116,17 +121,23 @@ class Pruner:
             self._has_traces = True
         return set(rows.name)
 
+    def _oldest_names(self, most: int) -> set[str]:
+        """They go together, because each deletion has the whole search index written again."""
+        query = "SELECT name FROM names WHERE last_segment <= ? LIMIT ?"
+        values = (database.oldest_segment(self._db), most)
+        return {name for (name,) in self._db.execute(query, values)}
+
     def _forget(self, names: Iterable[str]) -> int:
         """Delete those that no indexed row has. Return how many were in the search index."""
         db = self._db
-        oldest = self._one("SELECT min(id) FROM queries") >> database.SEGMENT_BITS
+        oldest = database.oldest_segment(db)
         known = "SELECT id, first_segment, last_segment FROM names WHERE name = ?"
         gone = [
             (number, name)
             for name in names
             for number, first, last in db.execute(known, (name,)).fetchall()
             if not any(
-                postings.has_name(db, n, name) for n in range(last, max(first, oldest) - 1, -1)
+                postings.has_name(db, n, name) for n in range(last, max(first - 1, oldest), -1)
             )
         ]
         searchable = self._one("SELECT last_name FROM searchable")

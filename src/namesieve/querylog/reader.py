@@ -20,8 +20,10 @@ from namesieve.wire import text
 
 # A text that is in more names than this is common, and soon met by simply reading backwards.
 _FEW_NAMES = 200
+_MAX_NAME_TEXT = 100  # of which the index is asked
 _TOP_LENGTH = 10
 _NO_END = 2**62
+_BETWEEN = "id BETWEEN ? AND ?"
 _INDEXED = ("client", "dnssec", "verdict")  # the first that is given chooses the index
 _EXACT = (*_INDEXED, "type", "client_mac", "client_id")
 # For each top list, its column and which rows count.
@@ -97,24 +99,30 @@ class LogReader:
             yield from self._rows_between(first, last, search)
 
     def _rows_between(self, first: int, last: int, search: Search) -> Iterator[Row]:
-        """The rows that are not indexed yet are simply read, as are those of a vague search."""
-        indexed = min(self._progress("indexed"), last)
-        yield from self._matching(search, "id BETWEEN ? AND ?", max(first, indexed + 1), last)
-        if first > indexed:
-            return
+        """The latest rows and the oldest segment have no index, and are simply read."""
+        assert self._db
+        end = min(self._progress("indexed"), last)
+        yield from self._matching(search, _BETWEEN, max(first, end + 1), last)
+        if first <= end:
+            start = max(first, database.oldest_segment(self._db) + 1 << SEGMENT_BITS)
+            if start <= end:
+                yield from self._indexed_rows(start, end, search)
+            yield from self._matching(search, _BETWEEN, first, min(start - 1, end))
+
+    def _indexed_rows(self, first: int, last: int, search: Search) -> Iterator[Row]:
+        assert self._db
         few = self._names_with(search.name) if search.name else None
         field = next((key for key in _INDEXED if getattr(search, key)), None)
         if few is not None:
             field = "name"
-        if field is None:
-            yield from self._matching(search, "id BETWEEN ? AND ?", first, indexed)
+        if field is None:  # a vague search
+            yield from self._matching(search, _BETWEEN, first, last)
             return
-        assert self._db
-        for segment in range(indexed >> SEGMENT_BITS, (first >> SEGMENT_BITS) - 1, -1):
+        for segment in range(last >> SEGMENT_BITS, (first >> SEGMENT_BITS) - 1, -1):
             values = [getattr(search, field)]
             if few is not None:
-                values = [name for name, start, end in few if start <= segment <= end]
-            for ids in postings.find(self._db, segment, field, values, first, indexed):
+                values = list({name for name, start, end in few if start <= segment <= end})
+            for ids in postings.find(self._db, segment, field, values, first, last):
                 yield from self._matching(search, f"id IN ({', '.join('?' * len(ids))})", *ids)
 
     def _matching(self, search: Search, among: str, *ids: int) -> Iterator[Row]:
@@ -216,10 +224,23 @@ class LogReader:
             f"{columns} WHERE id > ? AND instr(name, ?) LIMIT ?", indexed or 0, part, _FEW_NAMES + 1
         )
         if indexed:
-            matching = "SELECT rowid FROM name_search WHERE name_search MATCH ? LIMIT ?"
-            phrase = '"' + part.replace('"', '""').replace("\0", " ") + '"'
-            found += self._all(f"{columns} WHERE id IN ({matching})", phrase, _FEW_NAMES + 1)
-        return found if len(found) <= _FEW_NAMES else None
+            matching = f"""{columns} WHERE id IN (SELECT rowid FROM name_search
+                WHERE name_search MATCH ? AND instr(name, ?) LIMIT {_FEW_NAMES + 1})"""
+            found += self._all(matching, _trigrams(part), part)
+        if len(found) <= _FEW_NAMES:
+            assert self._db
+            newest = postings.newest_segment(self._db)
+            latest = postings.names_with(self._db, newest, part, _FEW_NAMES + 1)
+            if len(latest) <= _FEW_NAMES:
+                return found + [(name, newest, newest) for name in latest]
+        return None
+
+
+def _trigrams(part: str) -> str:
+    """The search index has no positions, which would triple it, so each is sought by itself."""
+    text = part[:_MAX_NAME_TEXT].replace("\0", " ")
+    found = dict.fromkeys(text[start : start + 3] for start in range(len(text) - 2))
+    return " AND ".join('"' + trigram.replace('"', '""') + '"' for trigram in found)
 
 
 @contextlib.contextmanager

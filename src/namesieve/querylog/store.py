@@ -17,8 +17,8 @@ from namesieve.querylog.summaries import Summariser
 
 # So many rows gather before they are summed up, and before they are indexed. Readers go through
 # them one by one, but fewer would have the same pages written more often.
-SUMMARY_ROWS = 512
-INDEX_ROWS = 4096
+SUMMARY_ROWS = 2048
+INDEX_ROWS = 16_384
 _MAX_CAUGHT_UP = 20_000  # at once, after an upgrade
 _ROWS_AT_ONCE = 1000  # so that they stay in the CPU's cache
 _NAMES_INDEXED_AT_ONCE = 1000
