@@ -2,6 +2,7 @@
 
 import contextlib
 import ipaddress
+import pathlib
 import tomllib
 
 import dns.flags
@@ -96,6 +97,8 @@ def test_a_stored_password_is_kept_but_never_shown(with_web, certificates, upstr
         server = with_web(text, ca_file=str(certificates.ca))
         assert values(server.ask("a.example"))
         until(lambda: server.http.get("queries").json()["queries"])
+        stored = b"".join(path.read_bytes() for path in pathlib.Path().rglob("queries.sqlite*"))
+        assert (b"token=***" in stored, b"s3cret" in stored) == (True, False)
         (shown,) = server.http.get("upstreams").json()["default"]
         assert shown["health"]["queries"] > 0
 
