@@ -57,7 +57,7 @@ ODHCPD = rf"""10.0.0.1	tablet.lan	tablet
 FORMATS = {"dnsmasq": DNSMASQ, "isc": ISC, "kea": KEA, "odhcpd": ODHCPD}
 
 
-@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("kind", FORMATS)
 def test_each_format_is_told_apart(kind, newline):
     leases = parse_leases(FORMATS[kind].replace("\n", newline))

@@ -39,6 +39,7 @@ _Rows = Iterator[tuple[str, Lease | None]]
 
 def parse_leases(*texts: str) -> dict[str, Lease]:
     """The last row for an address wins. Raises ConfigError if a format is unknown."""
+    texts = tuple(text if "\n" in text else text.replace("\r", "\n") for text in texts)
     latest = dict(row for text in texts for row in _reader_for(text)(text))
     return {address: lease for address, lease in latest.items() if address and lease}
 
