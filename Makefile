@@ -11,9 +11,10 @@ run: $(VENV)/.run
 test: compile
 	$(BIN)/pytest -q -n 4 $(ARGS)
 
+# Python's debug allocator shows a use of freed memory.
 test-compiled: compile
 	PYTHONPATH=$(CURDIR)/build/compiled $(BIN)/namesieve --version | grep compiled
-	PYTHONPATH=$(CURDIR)/build/compiled $(BIN)/pytest -q -n 4 $(ARGS)
+	PYTHONMALLOC=debug PYTHONPATH=$(CURDIR)/build/compiled $(BIN)/pytest -q -n 4 $(ARGS)
 
 # The sources as Python, on the newest one that is installed. Nothing is compiled for it.
 test-newest:

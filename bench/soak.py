@@ -243,6 +243,8 @@ def soak(phase, rate, seconds):
     print(f"second and last quarter: {memory_before:.1f} and {memory:.1f} MiB, ", end="")
     print(f"{files_before:.0f} and {files:.0f} descriptors")
     is_flat = memory < memory_before * 1.05 and files < files_before + 20
+    if "error" in log:
+        print(log[log.index("error") :][:4000])
     return is_whole and is_flat and not (client.wrong or client.unanswered or "error" in log)
 
 

@@ -299,6 +299,7 @@ async def test_what_is_remembered_is_bounded(world, monkeypatch):
         outcomes = await server.ask_all([f"x.y.z{n}.example" for n in range(20)], every=0.1)
         network = server.recursor.network
     assert [item.values for item in outcomes] == [GOOD] * 20
-    stores = (*vars(network.delegations).values(), network.servers._known, network.servers._lame)
+    stores = (network.delegations._cuts, network.delegations._plain)
+    stores += (network.servers._known, network.servers._lame)
     assert max(map(len, stores)) == 8
     assert (network.slots._used, network.slots._queues, server.recursor._probes) == ({}, {}, {})

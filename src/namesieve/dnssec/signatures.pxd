@@ -3,7 +3,7 @@ cimport cython
 from namesieve.dnssec.records cimport RecordSet, Signature
 from namesieve.system.budget cimport Budget
 
-cdef long long MAX_SKEW, MAX_TRIES, _HALF
+cdef long long MAX_TRIES, _HALF
 
 cpdef long long seconds_until(long long moment, double now)
 @cython.locals(signature=Signature, candidates=list)

@@ -14,7 +14,7 @@ from namesieve.wire.codes import HEADER_SIZE
 from namesieve.wire.octets import cut, name_end
 from namesieve.wire.scan import Message, scan
 
-_MAX_DECODED = 50_000
+_MAX_DECODED = 20_000  # of some 700 bytes each
 _NO_DEVICE: tuple[str | None, ...] = (None, None, None)
 
 _new_tuple = tuple.__new__

@@ -1,7 +1,8 @@
 cimport cython
 
 cdef class RecentItems:
-    cdef object _items, _touch
+    cdef readonly object _items
+    cdef object _touch
     cdef Py_ssize_t _size
 
     @cython.locals(expires=double)

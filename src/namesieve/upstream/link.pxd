@@ -17,6 +17,8 @@ cdef class Transaction:
 
     cpdef begin(self, Request request)
     cpdef finish(self, result)
+    @cython.locals(link=Link)
+    cpdef cancel(self)
 
 cdef class Link:
     cdef public Transport transport

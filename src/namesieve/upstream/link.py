@@ -65,8 +65,9 @@ class Transaction:
         """What came with this request's ID and question cannot be read."""
 
     def cancel(self) -> None:
-        if self.link is not None:
-            self.link.forget(self)
+        link = self.link  # compiled, nothing else would keep it alive while it closes
+        if link is not None:
+            link.forget(self)
 
     def distrust_link(self) -> bool:
         """Leave a link that has been silent since we asked: after sleep, on a new network.
