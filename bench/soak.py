@@ -251,12 +251,11 @@ def soak(phase, rate, seconds):
 def main():
     parser = argparse.ArgumentParser("python -m bench.soak", description=__doc__)
     parser.add_argument("--seconds", type=int, default=300, help="for each of the two phases")
-    parser.add_argument("--rate", type=int, help="default: 5,000 forwarding, 2,000 recursing")
+    parser.add_argument("--rate", type=int, default=5000, help="queries a second")
     options = parser.parse_args()
     machine.seal_network()
     print(machine.describe())
-    rates = {forwarding: options.rate or 5000, recursing: options.rate or 2000}
-    results = [soak(phase, rate, options.seconds) for phase, rate in rates.items()]
+    results = [soak(phase, options.rate, options.seconds) for phase in (forwarding, recursing)]
     sys.exit(0 if all(results) else "the soak test has failed")
 
 
