@@ -26,6 +26,7 @@ with atheris.instrument_imports(include=["namesieve"]):
     from namesieve.errors import ConfigError, ResolutionError, WireError
     from namesieve.lists.compiled import CompiledList, Mode
     from namesieve.lists.store import ListStore
+    from namesieve.lists.syntax import bulk
     from namesieve.lists.syntax.parse import compile_text
     from namesieve.lists.syntax.zonefile import read_zone
     from namesieve.pipeline.query import Channel
@@ -208,6 +209,7 @@ def native():
     from namesieve.listen.udp import DatagramSocket
 
     twin, sorted_pages = python_twin(octets), python_twin(sorting).sorted_pages
+    keys_of, run_end = python_twin(sorting).keys_of, python_twin(bulk).run_end
     # Their branches guide the search.
     for function in (twin.plain_text, twin.ready_key, sorted_pages):
         atheris.instrument_func(function)
@@ -250,6 +252,11 @@ def native():
             except ValueError:
                 continue
             assert pages == sorted_pages(data, rules, end)
+        assert sorting.keys_of(data) == keys_of(data)
+        text = data.decode(errors="surrogateescape")
+        for form in (("", ""), ("||", "^")):
+            place = min(abs(start), len(text))
+            assert bulk.run_end(text, place, *form) == run_end(text, place, *form)
         batches, client = pairs[len(data) % 2]
         for _ in range(70 if start == 7 else 2):
             client.send(data)
