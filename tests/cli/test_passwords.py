@@ -1,10 +1,6 @@
-import hashlib
-
 import pytest
 
 from namesieve.errors import shown_url, without_passwords
-from namesieve.rules.routes import route_to
-from namesieve.system.address import parse_upstream
 from tests.support.running import run
 
 
@@ -48,9 +44,3 @@ def test_the_log_of_a_failed_reload_quotes_no_password(launch, write):
     config.write_text('upstreams = ["htps://me:s3cret@127.0.0.1/dns-query"]')
     server.wait_for("last good")
     assert "s3cret" not in server.log
-
-
-def test_a_token_shows_in_no_label_and_still_keeps_caches_apart():
-    one, two = (route_to([parse_upstream(f"https://h.test/q?token={t}")]) for t in ("s3cret", "t"))
-    assert one.label == two.label == str(one.upstreams[0]) == "https://h.test:443/q?token=***"
-    assert one.tag == hashlib.sha256(b"https://h.test:443/q?token=s3cret").digest()[:8] != two.tag

@@ -22,7 +22,7 @@ def levels(name: str) -> list[str]:
 
 
 def tag_of(upstreams: Iterable[Address]) -> bytes:
-    texts = [item.spelt() + item.login.partition(":")[0] for item in upstreams]  # users may differ
+    texts = [f"{item}{item.login.partition(':')[0]}" for item in upstreams]  # users may differ
     return hashlib.sha256(" ".join(sorted(texts)).encode()).digest()[:8]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from namesieve.errors import ConfigError, shown_url, without_passwords
+from namesieve.errors import ConfigError, shown_url
 from namesieve.wire import names
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -48,10 +48,6 @@ class Address(msgspec.Struct, frozen=True):
         return self.name or self.host
 
     def __str__(self) -> str:
-        """Without a secret that the path's query may hold."""
-        return without_passwords(self.spelt()) if "?" in self.path else self.spelt()
-
-    def spelt(self) -> str:
         scheme = f"{self.scheme}://" if self.scheme else ""
         if not self.host:
             return scheme

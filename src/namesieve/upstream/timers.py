@@ -60,7 +60,13 @@ class TimerWheel:
     def _fire(self, tick: int) -> None:
         del self._timers[tick]
         now = self._clock.now()
+        fault: Exception | None = None
         for item in self._items.pop(tick):
             if item.due and int(item.due / TICK) == tick:  # an earlier one may have moved it
                 due, item.due = item.due, 0.0
-                item.wake(max(now, due))
+                try:
+                    item.wake(max(now, due))
+                except Exception as error:  # the others must still wake
+                    fault = fault or error
+        if fault is not None:
+            raise fault
