@@ -107,14 +107,15 @@ def _take_below(bound: bytes, pages: dict[int, Page]) -> list[Page]:
     """Move keys out of the pages, the older pages first."""
     taken = []
     for place in sorted(pages):
+        if pages[place].keys.partition(b"\n")[0] >= bound:
+            continue
         page = pages.pop(place)
         if page.keys.rpartition(b"\n")[2] >= bound:
             keys = page.keys.split(b"\n")
             cut = bisect_left(keys, bound)
             pages[place] = Page(b"\n".join(keys[cut:]), page.rules[cut * _RULE_SIZE :])
             page = Page(b"\n".join(keys[:cut]), page.rules[: cut * _RULE_SIZE])
-        if page.rules:
-            taken.append(page)
+        taken.append(page)
     return taken
 
 
