@@ -1,10 +1,13 @@
 """The one family of exceptions, and what keeps passwords out of every message."""
 
 import re
+from typing import Any
 
 _URL = re.compile(r"(?<=://)\S+")
 _HOST_AND_PORT = re.compile(r"(\[[^\]]*\]|[^:]*)(:\d+)?")
-_SECRET_OPTION = re.compile(r"(?i)([?&][\w-]*(?:password|passwd|secret|token|key)=)[^&#\s'\"]+")
+_SECRET_OPTION = re.compile(
+    r"(?i)([?&;][\w.-]*(?:auth|password|passwd|secret|token|key)=)[^&#\s'\"]+"
+)
 
 
 class NamesieveError(Exception):
@@ -75,6 +78,15 @@ def shown_url(url: str) -> str:
 def without_passwords(text: str) -> str:
     """For a message that may quote a config or a command line."""
     return _URL.sub(lambda match: _hidden(match[0]), text)
+
+
+def without_secrets(report: Any) -> Any:
+    """An upstream has no login as the server shows it, but its query may hold a token."""
+    if isinstance(report, dict):
+        return {without_secrets(key): without_secrets(item) for key, item in report.items()}
+    if isinstance(report, list | tuple):
+        return list(map(without_secrets, report))
+    return without_passwords(report) if isinstance(report, str) else report
 
 
 def _hidden(rest: str) -> str:

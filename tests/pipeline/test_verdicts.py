@@ -157,3 +157,11 @@ def test_a_replay_keeps_a_querys_class():
         for rtype in ("CH TXT", "TXT")
     ]
     assert [replay([row], settings)["changed"] for row in rows] == [0, 1]
+
+
+@pytest.mark.parametrize("token", ["s3cret", "***"])
+def test_a_replay_takes_a_masked_route_for_the_same(token):
+    settings = Loaded(upstreams=["https://127.0.0.1:9/q?token=s3cret"]).settings
+    route = f"https://127.0.0.1:9/q?token={token}"
+    cells = ("default", "a.example", "A", "forwarded", "192.0.2.1", 0, route, route, *[None] * 5)
+    assert replay([Row(1, 0, "127.0.0.1", *cells)], settings)["changed"] == 0

@@ -15,6 +15,7 @@ from namesieve.config.settings import load
 from namesieve.config.source import Source
 from namesieve.devices.files import leases_in_force
 from namesieve.devices.neighbours import NeighbourTable
+from namesieve.errors import without_secrets
 from namesieve.lists.store import ListStore
 from namesieve.reports.explain import explain
 from namesieve.wire.text import pack_address, printable
@@ -72,6 +73,7 @@ def command(
     result = explain(
         settings, name, qtype, device, at.timestamp() if at else now, addresses=addresses
     )
+    result["route"] = without_secrets(result["route"])
     if as_json:
         echo_json(result)
         return 0

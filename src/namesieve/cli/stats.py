@@ -9,6 +9,7 @@ from namesieve.cli.options import json_option, with_server
 from namesieve.cli.terminal import counted, echo, echo_json
 from namesieve.config.source import Source
 from namesieve.config.units import short_duration
+from namesieve.errors import without_secrets
 from namesieve.wire.text import printable
 
 
@@ -18,7 +19,7 @@ from namesieve.wire.text import printable
 def command(source: Source, as_json: bool) -> int:
     """Show a running server's queries by verdict, its cache, upstreams and lists."""
     for contact in running_servers(source):
-        stats = call(contact, "stats")
+        stats = without_secrets(call(contact, "stats"))
         if as_json:
             echo_json(stats)
         else:

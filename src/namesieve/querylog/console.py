@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import click
 
-from namesieve.errors import WireError
+from namesieve.errors import WireError, without_passwords
 from namesieve.querylog import events
 from namesieve.querylog.events import Event
 from namesieve.querylog.rows import client_text, question_and_answer
@@ -84,7 +84,7 @@ def describe(event: Event, level: int) -> str:
     name, qtype, answer = question_and_answer(event.reply)
     client = client_text(event.client, event.client_name)
     result = line(event.time, client, name, qtype, reason.outcome, answer, event.seconds)
-    notes = [f"via {reason.upstream}"] if reason.upstream else []
+    notes = [f"via {without_passwords(reason.upstream)}"] if reason.upstream else []
     if reason.rule and reason.outcome != events.LOCAL:
         notes.append(f"{reason.rule.place}: {reason.rule.text}")
     if reason.audit:

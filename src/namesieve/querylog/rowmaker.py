@@ -4,7 +4,7 @@ import functools
 import ipaddress
 from collections.abc import Iterator
 
-from namesieve.errors import WireError
+from namesieve.errors import WireError, without_passwords
 from namesieve.querylog.events import Event, Reason
 from namesieve.querylog.rows import MAX_ANSWER, UNREADABLE, Row, describe
 from namesieve.rules.rule import EFFECT_NAMES
@@ -98,10 +98,10 @@ def _reason_cells(reason: Reason) -> tuple[str | int | None, ...]:
     """A row from `upstream` to `cause`."""
     rule = reason.audit or reason.rule
     return (
-        reason.upstream or None,
-        reason.route or None,
+        without_passwords(reason.upstream) or None,
+        without_passwords(reason.route) or None,
         " ".join(reason.targets) or None,
         *((EFFECT_NAMES[rule.effect], rule.source, rule.line, rule.text) if rule else [None] * 4),
         reason.dnssec or None,
-        text.printable(reason.cause[:MAX_ANSWER]) or None,
+        text.printable(without_passwords(reason.cause)[:MAX_ANSWER]) or None,
     )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from namesieve.config.settings import Settings
 from namesieve.devices.records import LEASES
+from namesieve.errors import without_passwords
 from namesieve.querylog import events
 from namesieve.querylog.rows import MAX_ANSWER, Row, question_and_answer
 from namesieve.reports.explain import rule_json
@@ -87,6 +88,12 @@ def replay(
     }
 
 
+@functools.lru_cache(256)
+def _shown(route: str) -> str:
+    """The log masks an upstream's token, though older rows may have it."""
+    return without_passwords(route)
+
+
 def _device(row: Row) -> Device:
     return Device(row.client, row.client_mac or "", row.client_id or "", row.client_name or "")
 
@@ -96,7 +103,7 @@ def _logged(row: Row) -> _Fate:
     if row.verdict == events.FAILED and row.rule_effect == "record":  # an alias's target failed
         return _Fate(LOCAL, "")
     answer = _own_part(row.answer) if action == LOCAL else None
-    return _Fate(action, (row.route or "") if action == FORWARD else "", answer)
+    return _Fate(action, _shown(row.route or "") if action == FORWARD else "", answer)
 
 
 @functools.lru_cache(4096)
@@ -163,7 +170,7 @@ def _decide(settings: Settings, row: Row) -> _Fate:
         verdict = view.screen_answer(verdict, verdict.target or name, qtype, addresses)
     if verdict.route and (was_rebinding or (is_theirs and _is_private(row.answer))):
         verdict = view.screen_address(verdict, name, qtype)
-    route = verdict.route.label if verdict.route and verdict.action == FORWARD else ""
+    route = _shown(verdict.route.label) if verdict.route and verdict.action == FORWARD else ""
     answer = _own_part(_local_answer(verdict, name, qtype)) if verdict.action == LOCAL else None
     return _Fate(verdict.action, route, answer, verdict.rule)
 

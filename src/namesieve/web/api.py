@@ -9,7 +9,7 @@ import msgspec
 from starlette.exceptions import HTTPException
 
 from namesieve.config.units import Duration
-from namesieve.errors import ConfigError, NamesieveError
+from namesieve.errors import ConfigError, NamesieveError, without_secrets
 from namesieve.querylog.events import OUTCOMES, SECURITIES
 from namesieve.querylog.reader import reading, typed_search
 from namesieve.reports.reach import reach_report
@@ -18,7 +18,6 @@ from namesieve.service.dashboard import WebSetup
 from namesieve.web import household
 from namesieve.web.changes import Change, SetDnssec, SetUpstreams
 from namesieve.web.editor import Editor
-from namesieve.web.household import without_secrets
 from namesieve.wire import text
 
 Id = Annotated[int, msgspec.Meta(ge=0, le=2**62)]

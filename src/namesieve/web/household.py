@@ -7,7 +7,7 @@ import msgspec
 
 from namesieve.config.schema import Config, GroupConfig, ScheduleConfig
 from namesieve.config.source import Source
-from namesieve.errors import ConfigError, shown_url, without_passwords
+from namesieve.errors import ConfigError, shown_url, without_secrets
 from namesieve.rules.clients import parse_client
 from namesieve.rules.policy import DEFAULT_GROUP
 from namesieve.rules.schedule import Schedule
@@ -104,15 +104,6 @@ def upstreams_report(config: Config, source: Source, stats: dict[str, Any]) -> d
         "validate": config.dnssec.validate,
         "by_flag": [key for key in ("upstreams", "dnssec.validate") if key in source.overrides],
     }
-
-
-def without_secrets(report: Any) -> Any:
-    """An upstream has no login as the server shows it, but its query may hold a token."""
-    if isinstance(report, dict):
-        return {without_secrets(key): without_secrets(item) for key, item in report.items()}
-    if isinstance(report, list | tuple):
-        return list(map(without_secrets, report))
-    return without_passwords(report) if isinstance(report, str) else report
 
 
 def _as_written(config: Config) -> dict[str, Any]:
