@@ -10,6 +10,7 @@ from unittest import mock
 
 import dns.message
 import dns.rrset
+from msgspec.structs import replace
 
 from bench import machine
 from bench.load import made_up_names, skewed
@@ -18,9 +19,11 @@ from namesieve.querylog.database import SEGMENT_BITS
 from namesieve.querylog.events import Event, Reason
 from namesieve.querylog.sender import BATCH_SECONDS, Batch, Targets
 from namesieve.querylog.writer import Writer
+from namesieve.rules.rule import BLOCK, Rule
 
 RATE, START, TARGET = 2, 1_800_000_000, 4000
 WRITEBACK_SECONDS = 30  # Linux's default
+UPSTREAM, DEVICE = "tls://192.0.2.53:853#dns.example", ("laptop", "02:00:00:00:00:01")
 VERDICTS = ["cached"] * 3 + ["forwarded", "blocked"]
 
 
@@ -59,8 +62,14 @@ class Household:
         os.sync()
 
     def _event(self, n):
-        reply, reason = self._replies[self._names[n]], Reason(VERDICTS[n % 5], "default")
-        return Event(START + n / RATE, self._clients[n], b"", reply, reason, 0.0)
+        name, verdict = self._names[n], VERDICTS[n % 5]
+        reason = Reason(verdict, "default", route=UPSTREAM, dnssec="insecure")
+        if verdict == "forwarded":
+            reason = replace(reason, upstream=UPSTREAM)
+        elif verdict == "blocked":
+            reason = Reason(verdict, "default", Rule(BLOCK, "lists/ads.txt", n, f"||{name}^"))
+        when, seconds = START + n / RATE, 0.0123 * (verdict == "forwarded")
+        return Event(when, self._clients[n], b"", self._replies[name], reason, seconds, *DEVICE)
 
 
 def main():

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gzip
+import itertools
 import os
 import pathlib
 import random
@@ -15,7 +16,7 @@ import dns.message
 import dns.rrset
 import pytest
 
-from namesieve.querylog import sender, store
+from namesieve.querylog import database, pruning, sender, store
 from namesieve.querylog.events import Event, Reason
 from namesieve.querylog.reader import reading
 from namesieve.querylog.rowmaker import RowMaker
@@ -171,3 +172,77 @@ def test_the_sender_sleeps_until_a_query_and_counts_what_it_cannot_encode():
 
     asyncio.run(send())
     assert ([item.client for item in found()], drops) == (["::1", "::2"], {"log": 1})
+
+
+def fill_segments(log, monkeypatch):
+    monkeypatch.setattr(store, "INDEX_ROWS", 1)
+    shrink_segments(monkeypatch, 8)
+    asked = ["zqjwvk.example" if n == 300 else f"n{n}.example" for n in range(1200)]
+    log.add([row(NOW + n, name) for n, name in enumerate(asked)])
+    return asked
+
+
+@pytest.mark.skipif(not database.HAS_TRIGRAMS, reason="this SQLite has no trigram index")
+@pytest.mark.parametrize("is_same_writer", [False, True])
+def test_a_merge_that_was_cut_short_is_made_up(monkeypatch, is_same_writer):
+    def has_trigrams():
+        query = "SELECT count(*) FROM name_search_data WHERE instr(block, CAST('qj' AS BLOB))"
+        return log._db.execute(query).fetchone()[0]
+
+    with contextlib.closing(LogStore("log")) as log:
+        fill_segments(log, monkeypatch)
+        while log.index_names():
+            pass
+        log.tidy(NOW + 1200, DAY, LARGE)
+        with monkeypatch.context() as patch:
+            patch.setattr(pruning.Pruner, "_merge", lambda _: None)
+            log.tidy(NOW + 1200, 800, LARGE)
+        assert has_trigrams()
+        with contextlib.closing(LogStore("log")) as other:
+            (log if is_same_writer else other).tidy(NOW + 1200, 800, LARGE)
+        assert not has_trigrams()
+
+
+def test_with_little_room_all_upkeep_goes_in_small_steps(monkeypatch):
+    def count(table):
+        return log._db.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
+
+    with contextlib.closing(LogStore("log")) as log:
+        asked = fill_segments(log, monkeypatch)
+        assert count("names") == 0  # so that rows never wait for room for those
+        monkeypatch.setattr(log, "has_room", lambda _: True)
+        for module in (store, pruning):
+            monkeypatch.setattr(module, "room_for", lambda *_: 49 * database.BYTES_PER_CHANGE)
+        counts = [0]
+        while log.index_names():
+            counts.append(count("names"))
+            assert names(name="77.") == [name for name in asked if "77." in name]
+        assert (max(b - a for a, b in itertools.pairwise(counts)), counts[-1]) == (50, 768)
+        counts = [1200]
+        for _ in range(25):
+            log.tidy(NOW + 1200, 400, LARGE)
+            counts.append(count("queries"))
+        assert (max(a - b for a, b in itertools.pairwise(counts)), counts[-1]) == (49, 400)
+        assert (count("names"), names(name="77.")) == (0, [n for n in asked[800:] if "77." in n])
+
+
+def test_rows_that_go_for_lack_of_size_still_count_in_the_overview():
+    with contextlib.closing(LogStore("log")) as log:
+        for turn in range(30):
+            log.add([row(NOW + turn, f"{'n' * 50}.example") for _ in range(200)])
+            log.tidy(NOW + turn, DAY, 100_000)
+    with reading("log") as view:
+        assert view.overview("1h", NOW + 30)["queries"] == 6000 > 10 * len(found())
+
+
+def test_a_log_of_version_2_is_read_whole_and_upgraded(monkeypatch):
+    with contextlib.closing(LogStore("log")) as log:
+        expected = [name for name in fill_segments(log, monkeypatch) if "77." in name]
+        log._db.executescript("""
+            INSERT INTO names SELECT NULL, name, id >> 8, id >> 8 FROM queries;
+            CREATE TABLE old AS SELECT indexed, summarised, deleted FROM progress;
+            DROP TABLE progress; ALTER TABLE old RENAME TO progress; PRAGMA user_version = 2""")
+    assert names(name="77.") == expected
+    with contextlib.closing(LogStore("log")) as log:
+        while log.index_names():
+            assert names(name="77.") == expected

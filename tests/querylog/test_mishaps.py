@@ -73,7 +73,7 @@ def test_a_log_of_version_1_is_read_whole_and_upgraded():
         log.tidy(NOW + 1500, DAY, LARGE)
     assert len(found()) == 801
     with contextlib.closing(sqlite3.connect("log")) as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (2,)
+        assert db.execute("PRAGMA user_version").fetchone() == (3,)
 
 
 def test_too_old_a_library_is_named(log, monkeypatch):

@@ -1,31 +1,37 @@
 """The query log's file: its schema and how it is opened.
 
-Version 2. `queries` holds the rows. Everything else is derived from them, to keep reading quick
+Version 3. `queries` holds the rows. Everything else is derived from them, to keep reading quick
 however many there are. That is done in bulk, so that most commits write a single page, and
 `progress` says how far it has come. Whoever reads must go through the later rows themselves.
 
 Version 1 had SQLite's indexes instead of `postings`, and lacked `progress`, `spans` and the last
-five columns. It is read as it is, and a writer upgrades it.
+five columns. Version 2 lacked the last two columns of `progress`. Each is read as it is, and a
+writer upgrades it.
 """
 
 import bisect
 import contextlib
 import os
 import pathlib
+import shutil
 import sqlite3
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from namesieve.errors import ConfigError
 from namesieve.system import files
 
-VERSION = 2
+VERSION = 3
 # The first with ON CONFLICT ... DO UPDATE.
 OLDEST_SQLITE = (3, 24)
 HAS_TRIGRAMS = sqlite3.sqlite_version_info >= (3, 34)
 # A database is these files together.
 SUFFIXES = ("", "-wal", "-shm")
 _MAX_PARAMETERS = 999  # before SQLite 3.32
+
+# The most that a change to one row or name may add to the WAL: it can touch pages of its own.
+BYTES_PER_CHANGE = 8192
 
 # The index starts with the row's segment, so that new rows touch only its last few pages.
 SEGMENT_BITS = 16
@@ -179,6 +185,8 @@ def _prepare(db: sqlite3.Connection, path: str) -> None:
             _create(db)
         if version < 2:
             _upgrade_to_2(db)
+        if version < 3:
+            _upgrade_to_3(db)
         if not HAS_TRIGRAMS:  # the file may come from a machine with a newer SQLite
             db.execute("UPDATE searchable SET last_name = NULL")
     db.execute("PRAGMA secure_delete = ON")
@@ -218,6 +226,13 @@ def size_of(db: sqlite3.Connection, with_free_pages: bool = False) -> int:
         for name in ("page_count", "freelist_count", "page_size")
     )
     return (pages if with_free_pages else pages - free) * size
+
+
+def room_for(db: sqlite3.Connection, path: str) -> int:
+    """The disk's free bytes, less those that the file needs to take in its WAL."""
+    disk = shutil.disk_usage(os.path.dirname(os.path.realpath(path)))
+    owed = max(size_of(db, with_free_pages=True) - os.path.getsize(path), 0)
+    return disk.free - owed if disk.total else sys.maxsize  # some file systems do not tell
 
 
 def empty_wal(db: sqlite3.Connection) -> bool:
@@ -267,4 +282,10 @@ def _upgrade_to_2(db: sqlite3.Connection) -> None:
     # The table keeps its AUTOINCREMENT, which writes nothing while the IDs stay below its count.
     db.execute("UPDATE sqlite_sequence SET seq = 1 << 62 WHERE name = 'queries'")
     note_spans(db, db.execute("SELECT min(id) FROM queries").fetchone()[0] or last, last)
-    db.execute("PRAGMA user_version = 2")
+
+
+def _upgrade_to_3(db: sqlite3.Connection) -> None:
+    """The postings' names are in `names` up to this segment, and in it up to this name."""
+    db.execute("ALTER TABLE progress ADD COLUMN named_segment INTEGER NOT NULL DEFAULT 0")
+    db.execute("ALTER TABLE progress ADD COLUMN named_up_to TEXT NOT NULL DEFAULT ''")
+    db.execute("PRAGMA user_version = 3")

@@ -23,8 +23,7 @@ _MAX_IDS = 64  # so that an entry needs no overflow page
 _pack = msgspec.msgpack.Encoder().encode
 _unpack = msgspec.msgpack.Decoder(list[int]).decode
 
-_NOTE_NAMES = """INSERT OR FAIL INTO names (name, first_segment, last_segment)
-    SELECT DISTINCT value, ?1, ?1 FROM postings WHERE segment = ?1 AND field = ?2
+_NOTE_NAMES = """INSERT OR FAIL INTO names (name, first_segment, last_segment) VALUES {}
     ON CONFLICT (name) DO UPDATE SET
         first_segment = min(first_segment, excluded.first_segment),
         last_segment = max(last_segment, excluded.last_segment)
@@ -33,8 +32,6 @@ _KEY = "segment = ? AND field = ? AND value = ?"
 
 
 def add(db: sqlite3.Connection, rows: database.Columns) -> None:
-    """The rows must follow those that were added before."""
-    done = newest_segment(db)
     for segment, field, ids_by_value in _grouped(rows, database.oldest_segment(db)):
         entries = [
             (segment, field, value, part[-1], _pack(part))
@@ -43,13 +40,22 @@ def add(db: sqlite3.Connection, rows: database.Columns) -> None:
         ]
         insert = "INSERT OR FAIL INTO postings VALUES {}"
         database.insert(db, insert, list(zip(*entries, strict=True)))
-    for segment in range(done, newest_segment(db)):
-        db.execute(_NOTE_NAMES, (segment, _NAME))
 
 
-def newest_segment(db: sqlite3.Connection) -> int:
-    """The one whose names are not in `names` yet."""
-    return int(db.execute("SELECT ifnull(max(segment), 0) FROM postings").fetchone()[0])
+def note_names(db: sqlite3.Connection, most: int) -> bool:
+    """Put more names of a complete segment in `names`. Return False if none was due."""
+    progress = "SELECT named_segment, named_up_to, indexed FROM progress"
+    segment, after, indexed = db.execute(progress).fetchone()
+    segment, after = max((segment, after), (database.oldest_segment(db) + 1, ""))
+    if segment >= indexed + 1 >> database.SEGMENT_BITS:
+        return False
+    query = """SELECT DISTINCT value FROM postings
+        WHERE segment = ? AND field = ? AND value > ? ORDER BY value LIMIT ?"""
+    names = [name for (name,) in db.execute(query, (segment, _NAME, after, most))]
+    database.insert(db, _NOTE_NAMES, [names, [segment] * len(names), [segment] * len(names)])
+    done = (segment, names[-1]) if len(names) == most else (segment + 1, "")
+    db.execute("UPDATE progress SET named_segment = ?, named_up_to = ?", done)
+    return True
 
 
 def drop_oldest(db: sqlite3.Connection, most: int) -> bool:

@@ -5,16 +5,22 @@ from collections.abc import Iterable
 
 from namesieve.querylog import database, postings
 from namesieve.querylog.database import (
+    BYTES_PER_CHANGE,
     PERIODS,
     SPAN_BITS,
     Columns,
     columns_where,
+    room_for,
     size_of,
     transaction,
 )
 from namesieve.querylog.gaps import GapSweeper
 
 _MAX_DELETED_AT_ONCE = 50_000
+_MAX_FORGOTTEN_AT_ONCE = 10_000
+# A step of merging the search index, in its pages of 4 KB, and how many steps one call takes.
+_MERGE_PAGES, _MERGE_STEPS = 250, 12
+_BYTES_PER_MERGED_PAGE = 32768  # the new page and the zeroed one, in the WAL and the file
 # A row that is dated further ahead than this was written by a clock that has since gone back.
 _AHEAD_SECONDS = 60
 # Erasing waits for the disk, and a log in use loses rows all the time.
@@ -24,37 +30,44 @@ _ERASE_SECONDS = 60
 class Pruner:
     """Deletes rows that are too old or too many. It never assumes that they are in order of time.
 
-    No name outlasts its rows, and deleted bytes are overwritten within a minute. Stray copies
-    go as the sweeper reaches them, which in a large file takes several minutes.
+    Only the top lists keep a name longer than its rows, and none for longer than `max_age`.
+    Deleted bytes are overwritten within a minute. Stray copies go as the sweeper reaches them,
+    which in a large file takes several minutes.
     """
 
-    def __init__(self, db: sqlite3.Connection, sweeper: GapSweeper) -> None:
-        self._db = db
+    def __init__(self, db: sqlite3.Connection, path: str, sweeper: GapSweeper) -> None:
+        self._db, self._path = db, path
         self._sweeper = sweeper
         self._erased_at: float | None = None
         self._has_traces = True  # the last writer may have been killed
-        self._is_merging = True
+        self._is_merging = self._owes_merge = True
         self._has_oldest = True  # names that only the oldest segment has may be in `names`
 
     def prune(self, now: float, max_age: float, max_size: int) -> None:
-        """Each call does a bounded amount of work."""
-        db, most = self._db, _MAX_DELETED_AT_ONCE
+        """Each call does a bounded amount of work, and no more than the disk has room for."""
+        db = self._db
+        most = min(max(room_for(db, self._path) // BYTES_PER_CHANGE, 1), _MAX_DELETED_AT_ONCE)
         db.execute(f"PRAGMA journal_size_limit = {min(max_size // 4, 16 << 20)}")
         db.execute(f"PRAGMA wal_autocheckpoint = {max(min(max_size >> 14, 4000), 16)}")
         while True:
             try:
+                most_names = min(most, _MAX_FORGOTTEN_AT_ONCE)
                 with transaction(db):
                     names = self._expire(now, max_age, most) | self._shrink(max_size, most)
                     is_dropped = postings.drop_oldest(db, most * len(postings.FIELDS))
-                    oldest = self._oldest_names(most) if is_dropped or self._has_oldest else set()
-                    indexed = self._forget(names | oldest)
-                self._has_oldest = len(oldest) == most
+                    is_due = is_dropped or self._has_oldest
+                    oldest = self._oldest_names(most_names) if is_due else set()
+                    self._owes_merge |= self._forget(names | oldest)
+                self._has_oldest = len(oldest) == most_names
                 self._has_traces |= is_dropped or bool(oldest)
                 break
             except sqlite3.OperationalError as error:  # deleting needs room too
                 if error.sqlite_errorname != "SQLITE_FULL" or not (most := most // 8):
                     raise
-        self._merge(indexed)
+                database.empty_wal(db)
+        if most < _MAX_DELETED_AT_ONCE and (names or oldest):
+            database.empty_wal(db)
+        self._merge()
         if size_of(db, with_free_pages=True) > max_size:
             db.executescript("PRAGMA incremental_vacuum(5000)")
         if self._erased_at is None or abs(now - self._erased_at) >= _ERASE_SECONDS:
@@ -91,9 +104,9 @@ class Pruner:
                 names |= self._delete(rows)
                 db.execute("DELETE FROM totals WHERE start > ?", (ahead,))
                 db.execute("DELETE FROM tops WHERE start > ?", (ahead,))
-        for step in {step for _, *steps in PERIODS.values() for step in steps}:
-            db.execute("DELETE FROM totals WHERE step = ? AND start < ?", (step, cutoff - step))
-        for length, _, step in PERIODS.values():
+        for length, chart_step, step in PERIODS.values():
+            unused = max(cutoff, (now - length) // 3600 * 3600) - chart_step
+            db.execute("DELETE FROM totals WHERE step = ? AND start < ?", (chart_step, unused))
             for kind in ("names", "blocked", "clients"):
                 tops = "DELETE FROM tops WHERE step = ? AND kind = ? AND start < ?"
                 db.execute(tops, (step, kind, now - min(max_age, length + step)))
@@ -123,12 +136,12 @@ class Pruner:
 
     def _oldest_names(self, most: int) -> set[str]:
         """They go together, because each deletion has the whole search index written again."""
-        query = "SELECT name FROM names WHERE last_segment <= ? LIMIT ?"
+        query = "SELECT name FROM names WHERE last_segment <= ? ORDER BY +name LIMIT ?"
         values = (database.oldest_segment(self._db), most)
         return {name for (name,) in self._db.execute(query, values)}
 
-    def _forget(self, names: Iterable[str]) -> int:
-        """Delete those that no indexed row has. Return how many were in the search index."""
+    def _forget(self, names: Iterable[str]) -> bool:
+        """Delete those that no indexed row has. Return whether any was in the search index."""
         db = self._db
         oldest = database.oldest_segment(db)
         known = "SELECT id, first_segment, last_segment FROM names WHERE name = ?"
@@ -147,18 +160,35 @@ class Pruner:
                 indexed,
             )
         db.executemany("DELETE FROM names WHERE id = ?", [row[:1] for row in gone])
-        return len(indexed)
+        return bool(indexed)
 
-    def _merge(self, deleted: int) -> None:
-        """The search index only notes a deletion, and keeps the name's parts until it merges."""
-        if (deleted or self._is_merging) and self._one("SELECT last_name FROM searchable"):
-            before = self._db.total_changes
-            pages = -(100 + deleted) if deleted else 1000  # begin with all levels, or go on
-            merge = "INSERT INTO name_search (name_search, rank) VALUES ('merge', ?)"
-            with transaction(self._db):
-                self._db.execute(merge, (pages,))
-            self._is_merging = self._db.total_changes - before > 1
-            self._has_traces |= self._is_merging
+    def _merge(self) -> None:
+        """The search index only notes a deletion, and keeps the name's parts until it merges.
+
+        A merge ends before the next begins. One that is begun anew keeps what it had written.
+        """
+        for _ in range(_MERGE_STEPS):
+            is_due = self._is_merging or self._owes_merge
+            if not (is_due and self._one("SELECT last_name FROM searchable")):
+                return
+            if room_for(self._db, self._path) < _MERGE_PAGES * _BYTES_PER_MERGED_PAGE:
+                database.empty_wal(self._db)
+            pages = min(room_for(self._db, self._path) // _BYTES_PER_MERGED_PAGE, _MERGE_PAGES)
+            if pages < 1:
+                return
+            if self._is_merging:
+                self._is_merging = self._merge_pages(pages)
+            else:  # a negative number begins to merge all levels
+                self._is_merging, self._owes_merge = self._merge_pages(-pages), False
+
+    def _merge_pages(self, pages: int) -> bool:
+        """Return whether there was work."""
+        before = self._db.total_changes
+        with transaction(self._db) as db:
+            db.execute("INSERT INTO name_search (name_search, rank) VALUES ('merge', ?)", (pages,))
+        has_merged = self._db.total_changes - before > 1
+        self._has_traces |= has_merged
+        return has_merged
 
     def _one(self, query: str, *values: object) -> int:
         return int(next(iter(self._db.execute(query, values).fetchone() or ()), 0) or 0)

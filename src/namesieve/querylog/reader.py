@@ -227,13 +227,20 @@ class LogReader:
             matching = f"""{columns} WHERE id IN (SELECT rowid FROM name_search
                 WHERE name_search MATCH ? AND instr(name, ?) LIMIT {_FEW_NAMES + 1})"""
             found += self._all(matching, _trigrams(part), part)
-        if len(found) <= _FEW_NAMES:
-            assert self._db
-            newest = postings.newest_segment(self._db)
-            latest = postings.names_with(self._db, newest, part, _FEW_NAMES + 1)
-            if len(latest) <= _FEW_NAMES:
-                return found + [(name, newest, newest) for name in latest]
-        return None
+        assert self._db
+        for segment in self._unnamed_segments():
+            if len(found) <= _FEW_NAMES:
+                latest = postings.names_with(self._db, segment, part, _FEW_NAMES + 1)
+                found += [(name, segment, segment) for name in latest]
+        return found if len(found) <= _FEW_NAMES else None
+
+    def _unnamed_segments(self) -> range:
+        """Those that are indexed, and whose names are not all in `names` yet."""
+        assert self._db
+        if self._one("PRAGMA user_version") < 3:
+            return range(0)
+        first = max(self._progress("named_segment"), database.oldest_segment(self._db) + 1)
+        return range(first, (self._progress("indexed") >> SEGMENT_BITS) + 1)
 
 
 def _trigrams(part: str) -> str:

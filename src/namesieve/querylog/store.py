@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from namesieve.querylog import database, postings
-from namesieve.querylog.database import Columns, size_of, transaction
+from namesieve.querylog.database import BYTES_PER_CHANGE, Columns, room_for, size_of, transaction
 from namesieve.querylog.gaps import GapSweeper
 from namesieve.querylog.pruning import Pruner
 from namesieve.querylog.rows import Row
@@ -22,6 +22,7 @@ INDEX_ROWS = 16_384
 _MAX_CAUGHT_UP = 20_000  # at once, after an upgrade
 _ROWS_AT_ONCE = 1000  # so that they stay in the CPU's cache
 _NAMES_INDEXED_AT_ONCE = 1000
+_NAMES_NOTED_AT_ONCE = 1 << 15  # as a rule a whole segment's, so that no page is written twice
 # Deleting rows needs room too, so a log that took the disk's last byte could never shrink.
 _RESERVE_BYTES = 32 << 20
 
@@ -39,7 +40,7 @@ class LogStore:
         except BaseException:
             self._db.close()
             raise
-        self._pruner = Pruner(self._db, self._sweeper)
+        self._pruner = Pruner(self._db, path, self._sweeper)
         self._summariser = Summariser(self._db)
 
     def close(self) -> None:
@@ -54,16 +55,16 @@ class LogStore:
         return path == self.path and database.identity_of(path) == self._identity
 
     def has_room(self, rows: int) -> bool:
-        folder = os.path.dirname(os.path.realpath(self.path))
-        disk, size = shutil.disk_usage(folder), size_of(self._db, with_free_pages=True)
+        total = shutil.disk_usage(os.path.dirname(os.path.realpath(self.path))).total
+        size = size_of(self._db, with_free_pages=True)
         # A row is written twice, and may change a page of two indexes that were there before.
-        reserve = min(_RESERVE_BYTES, disk.total // 4) + rows * 1024 + min(rows * 8192, size)
-        if not disk.total or disk.free - max(size - os.path.getsize(self.path), 0) >= reserve:
+        reserve = min(_RESERVE_BYTES, total // 4) + rows * 1024 + min(rows * BYTES_PER_CHANGE, size)
+        if room_for(self._db, self.path) >= reserve:
             return True
         database.empty_wal(self._db)  # first, as the next step needs room itself
         self._db.executescript("PRAGMA incremental_vacuum(100)")
         database.empty_wal(self._db)
-        return shutil.disk_usage(folder).free >= reserve
+        return room_for(self._db, self.path) >= reserve
 
     def add(self, rows: Iterable[Row]) -> None:
         parts = list(_in_columns(iter(rows)))  # before the lock, as the rows may be made only now
@@ -75,13 +76,22 @@ class LogStore:
                 postings.add(db, due)
 
     def tidy(self, now: float, max_age: float, max_size: int) -> None:
+        if size_of(self._db) > max_size:  # rows that go early still count in the overview
+            with contextlib.suppress(sqlite3.OperationalError), transaction(self._db) as db:
+                (done,) = db.execute("SELECT summarised FROM progress").fetchone()
+                if (due := database.columns_where(db, "id > ?", (done,), _MAX_CAUGHT_UP)).id:
+                    self._summariser.add(due)
+                    db.execute("UPDATE progress SET summarised = ?", (due.id[-1],))
         self._pruner.prune(now, max_age, max_size)
 
     def index_names(self) -> bool:
         """Make more names quick to search. Return whether some were left."""
         if not self.has_room(_NAMES_INDEXED_AT_ONCE):
             return False
+        most = min(room_for(self._db, self.path) // BYTES_PER_CHANGE + 1, _NAMES_NOTED_AT_ONCE)
         with transaction(self._db) as db:
+            if postings.note_names(db, most):
+                return True
             (done,) = db.execute("SELECT last_name FROM searchable").fetchone()
             query = "SELECT id, name FROM names WHERE id > ? ORDER BY id LIMIT ?"
             new = db.execute(query, (done, _NAMES_INDEXED_AT_ONCE)).fetchall()
