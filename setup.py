@@ -59,6 +59,8 @@ def extension(path):
     # Translated Python gains little from -O2, and takes twice as long to compile with it.
     level = "-O2" if source.suffix == ".pyx" else "-O1"
     flags = [] if sys.platform == "win32" else [level, "-g0", "-w"]
+    if sys.platform == "linux":  # most of the work is calls into the interpreter
+        flags.append("-fno-plt")
     name = ".".join(path.with_suffix("").parts[1:])
     return Extension(name, [source.as_posix()], extra_compile_args=flags)
 

@@ -234,6 +234,8 @@ class View:
         """Whether a blocked name has a type that is not. `via` is CNAME, or 0 if it was asked."""
         if not self._records.is_empty and self._records.find(name, ANY):
             return True
+        if not self._typed_sets:
+            return False
         named: set[int] = set()
         for rule_set in self._typed_sets:
             named |= rule_set.types_named(name)
