@@ -1,9 +1,11 @@
 """A new name of a known zone is asked for before any walk, and fares as it would in one."""
 
 import asyncio
+import gc
 
 import pytest
 
+from namesieve.pipeline.nested import NestedLookup
 from tests.recursion.hierarchy import ONE, TWO, predates_edns, says, silent, simulated, truncates
 from tests.recursion.test_routes import reload
 from tests.support.network import Link
@@ -65,3 +67,24 @@ async def test_a_truncated_reply_gets_the_time_for_tcp(world):
         world.faults[ONE] = truncates
         assert (await server.ask("new.a.example")).values == GOOD
     assert [item.is_tcp for item in world.heard if item.name == "new.a.example."] == [False, True]
+
+
+@pytest.mark.parametrize("fault", [None, silent, says("REFUSED"), truncates])
+@pytest.mark.parametrize("rtype", ["A", "TXT"])
+@simulated
+async def test_a_look_up_is_freed_without_the_garbage_collector(world, fault, rtype):
+    """A full collection is so rare that cycles would pile up."""
+    world.zone("a.example.", [ONE, TWO], ANY_NAME)
+    world.links[TWO] = Link(0.2)
+    async with world.resolver() as server:
+        await server.ask_all([f"n{n}.a.example" for n in range(3)], every=1)
+        if fault:
+            world.faults[ONE] = fault
+        gc.disable()
+        try:
+            assert (await server.ask("new.a.example", rtype)).status == "NOERROR"
+            await asyncio.sleep(30)
+            left = [item for item in gc.get_objects() if type(item) is NestedLookup]
+        finally:
+            gc.enable()
+        assert [item for item in left if item.lookups is server.serving.lookups] == []

@@ -74,8 +74,9 @@ class NestedLookup(PendingLookup):
 
     def stop(self) -> None:
         PendingLookup.stop(self)
-        if self._head is not None:
-            self._head.release()
+        head, self._head = self._head, None  # a walk that took it over points back at us
+        if head is not None:
+            head.release()
 
     def ask_source(self) -> None:
         self._guard(self._ask_first)
