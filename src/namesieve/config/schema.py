@@ -6,13 +6,13 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from namesieve.config.units import Duration, Size
+from namesieve.config.units import MAX_NUMBER, Duration, Size
 from namesieve.lists.compiled import Action
 
 VERSION = 1
 
-Count = Annotated[int, msgspec.Meta(ge=0)]
-Positive = Annotated[int, msgspec.Meta(ge=1)]
+Count = Annotated[int, msgspec.Meta(ge=0, le=MAX_NUMBER)]
+Positive = Annotated[int, msgspec.Meta(ge=1, le=MAX_NUMBER)]
 
 
 class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

@@ -15,7 +15,9 @@ from namesieve.listen.sockets import unmapped
 # Past this many queries that wait for an upstream, a connection is not read.
 MAX_PENDING = 256
 
-_ACCEPTS_PER_TURN = 64
+# Closing a connection takes a turn of the loop, so each of these may need a spare descriptor.
+_ACCEPTS_PER_TURN = 16
+_MAX_WRITE_BUFFER = 2**31 - 1  # uvloop takes a C int
 _PAUSE_WITHOUT_DESCRIPTORS = 0.1
 
 
@@ -92,7 +94,8 @@ class TcpSession(Session, asyncio.Protocol):
         assert self.stream
         tls = transport.get_extra_info("ssl_object")
         self.take_server_name(getattr(tls, "requested_name", None))
-        self.stream.set_write_buffer_limits(int(self.resolver.config.limits.unsent_bytes))
+        most = int(self.resolver.config.limits.unsent_bytes)
+        self.stream.set_write_buffer_limits(min(most, _MAX_WRITE_BUFFER))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.connections.leave(self)
