@@ -21,6 +21,7 @@ from tests.support.messages import (
     until,
     values,
 )
+from tests.support.programs import need
 
 LOCAL = {"*.test": "127.0.0.1"}
 
@@ -173,3 +174,15 @@ def test_a_flood_starves_neither_tcp_nor_a_reload(launch, write):
             assert flooding.poll() is None
         finally:
             flooding.kill()
+
+
+@pytest.mark.parametrize("limit", [128, 256])
+def test_idle_connections_leave_descriptors_for_upstreams(launch, upstream, limit):
+    prefix = [need("prlimit"), f"--nofile={limit}"]
+    server = launch("-l", "127.0.0.1:0", "-s", upstream.address, prefix=prefix)
+    with contextlib.ExitStack() as stack:
+        for _ in range(250):
+            last = stack.enter_context(server.client(tcp=True))
+        assert values(last.send(question("tcp.example")).read()) == ["192.0.2.1"]
+        for number in range(20):
+            assert values(server.ask(f"{number}.example")) == ["192.0.2.1"]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from namesieve.pipeline.query import Channel
 from namesieve.pipeline.resolver import Resolver
 from namesieve.rules.clients import parse_id
+from namesieve.system import host
 from namesieve.system.address import parse_ip
 from namesieve.system.clock import Timer
 
@@ -46,19 +47,22 @@ class Connections:
         self.sessions: dict[Session, None] = {}
         self._by_client: dict[str, dict[Session, None]] = {}
         self._timer: Timer | None = None
+        # The other half is for upstreams and files, or idle clients could fail every miss.
+        self._descriptors = host.descriptor_limit() // 2
 
     def enter(self, session: Session, is_proxy: bool = False) -> bool:
         """At a cap the longest idle connection makes room, so idlers cannot lock others out."""
         limits = self.resolver.config.limits
+        most = min(limits.connections, self._descriptors)
         own = self._by_client.get(session.client, {})
         ip = parse_ip(session.client.partition("%")[0])
         if not is_proxy and not (ip and self.resolver.policy.admits(ip)):
             # A stranger is told REFUSED while there is room to spare, and takes nobody's place.
-            has_room = len(self.sessions) < limits.connections // 2 and len(own) < 8
+            has_room = len(self.sessions) < most // 2 and len(own) < 8
         elif not is_proxy and len(own) >= limits.connections_per_client:
             has_room = self._evict(own)
         else:
-            has_room = len(self.sessions) < limits.connections or self._evict(self.sessions)
+            has_room = len(self.sessions) < most or self._evict(self.sessions)
         if has_room:
             self.sessions[session] = None
             self._by_client.setdefault(session.client, {})[session] = None

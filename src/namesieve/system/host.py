@@ -28,6 +28,16 @@ def subnets() -> list[Network]:
     return [network for _, network in interfaces() if network.prefixlen >= 8]
 
 
+def descriptor_limit() -> int:
+    """How many files and sockets this process may have open."""
+    if sys.platform != "win32":
+        import resource
+
+        if (soft := resource.getrlimit(resource.RLIMIT_NOFILE)[0]) != resource.RLIM_INFINITY:
+            return soft
+    return sys.maxsize
+
+
 def has_ipv6_loopback() -> bool:
     try:
         with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as probe:
