@@ -274,3 +274,30 @@ def test_replay_sees_new_local_answers_and_private_addresses(serve, upstream, wr
     assert [item["name"] for item in result["local"]["names"]] == ["nas.test"]
     blocked = {item["name"] for item in result["blocked"]["names"]}
     assert blocked & {"private.example", "ours.example"} == {"private.example"}
+
+
+@pytest.mark.parametrize("signal", ["TERM", "KILL"])
+def test_the_log_of_a_stopped_server_is_read_on_a_full_or_read_only_disk(tmp_path, write, signal):
+    write("c.toml", CONFIG)
+    command = " ".join(COMMAND)
+    script = f"""
+        mkdir state; mount -t tmpfs -o size=2m none state
+        {command} serve -c c.toml -s 127.0.0.1:9 2> log & server=$!
+        until grep -qs try log; do sleep 0.02; done
+        {command} query localhost @127.0.0.1 > /dev/null
+        until {command} log -c c.toml 2>&1 | grep -q localhost; do sleep 0.1; done
+        writer=$(cat /proc/$server/task/*/children)
+        [ {signal} = TERM ] || kill -KILL $writer
+        kill -{signal} $server; wait $server 2> /dev/null || true
+        rm -f {DATABASE}-shm
+        cat /dev/zero > state/filler 2> /dev/null || true
+        {command} log -c c.toml 2>&1 || true
+        rm state/filler
+        {command} log -c c.toml
+        [ {signal} = KILL ] || rm {DATABASE}-*
+        mount -o remount,ro state
+        {command} log -c c.toml
+    """
+    full, *others = in_namespace(script, tmp_path).splitlines()
+    assert ("localhost" if signal == "TERM" else "its disk is full") in full
+    assert ["localhost" in line for line in others] == [True, True]

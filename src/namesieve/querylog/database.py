@@ -201,7 +201,23 @@ def open_to_read(path: str) -> sqlite3.Connection | None:
     if not os.path.exists(path):
         return None
     _require_sqlite()
-    db = sqlite3.connect(f"{pathlib.Path(path).absolute().as_uri()}?mode=ro", uri=True, timeout=5)
+    try:
+        return _open_read_only(path, "")
+    except sqlite3.OperationalError as error:
+        # Reading in WAL mode makes a file beside the log, which a full or read-only disk refuses.
+        if error.sqlite_errorname.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            raise
+        wal = os.path.realpath(path) + "-wal"
+        if not (os.path.exists(wal) and os.path.getsize(wal)):  # so the log itself has every row
+            return _open_read_only(path, "&immutable=1")
+        if shutil.disk_usage(os.path.dirname(wal)).free < 1 << 20:
+            raise sqlite3.OperationalError("its disk is full; free a megabyte or more") from None
+        raise
+
+
+def _open_read_only(path: str, options: str) -> sqlite3.Connection | None:
+    uri = f"{pathlib.Path(path).absolute().as_uri()}?mode=ro{options}"
+    db = sqlite3.connect(uri, uri=True, timeout=5)
     try:
         if _check_version(db, path):
             db.execute("PRAGMA temp_store = MEMORY")
