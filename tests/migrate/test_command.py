@@ -19,8 +19,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from namesieve.errors import ConfigError
-from namesieve.migrate import bundle, gravity
-from namesieve.system import host
+from namesieve.migrate import gravity
+from namesieve.system import archives, host
 from tests.migrate.test_adguard import SCHEMA_5, SCHEMA_34
 from tests.migrate.test_blocky import NEW
 from tests.migrate.test_pihole import SIX
@@ -113,7 +113,7 @@ REFUSED = {
 
 @pytest.mark.parametrize("case", REFUSED)
 def test_a_bad_file_gets_a_message(move, monkeypatch, case):
-    monkeypatch.setattr(bundle, "MAX_ARCHIVE_BYTES", 1 << 20)
+    monkeypatch.setattr(archives, "MAX_BYTES", 1 << 20)
     monkeypatch.setattr(gravity, "MAX_ROWS", 100)
     content, message = REFUSED[case]
     with pytest.raises(ConfigError, match=message) as caught:

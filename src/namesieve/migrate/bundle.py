@@ -1,30 +1,18 @@
 """The old server's files, on disk or in an archive. They are only read, and never trusted."""
 
-import gzip
-import io
 import os
 import posixpath
 import re
-import tarfile
-import zipfile
-import zlib
-from collections.abc import Iterator
-from typing import IO
 
 from namesieve.errors import ConfigError
 from namesieve.lists import decode
+from namesieve.system import archives
 
-MAX_ARCHIVE_BYTES = 128 << 20
-MAX_MEMBERS = 1000
 MAX_TEXT = 16 << 20
 
 # Where the files lie in a copy of /etc, an unpacked Teleporter archive or a container's volumes.
 _FOLDERS = ("", "pihole", "etc", "etc/pihole", "etc-pihole")
 _DNSMASQ_FOLDERS = ("dnsmasq.d", "etc/dnsmasq.d", "etc-dnsmasq.d")
-_DAMAGE = (
-    *(tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError),
-    *(ValueError, RuntimeError, OverflowError),
-)
 
 
 class Bundle:
@@ -101,63 +89,7 @@ def open_folder(root: str) -> Bundle:
 
 
 def open_archive(path: str) -> Bundle | None:
-    """None if the file is no zip or tar. Archives inside it are not opened."""
+    """None if the file is no zip or tar."""
     with decode.open_bytes(path) as file:
-        head = file.read(512)
-        file.seek(0)
-        try:
-            if head.startswith(b"PK\x03\x04"):
-                return _collect(path, _zip_members(path, _bounded(path, file)))
-            data = _bounded(path, gzip.GzipFile(fileobj=file)) if head[:2] == b"\x1f\x8b" else head
-            if data[257:262] != b"ustar":
-                return None
-            return _collect(path, _tar_members(_bounded(path, file) if data is head else data))
-        except _DAMAGE:
-            raise ConfigError(
-                f"{path} is a damaged or encrypted archive; export it again"
-            ) from None
-
-
-def _bounded(path: str, file: IO[bytes] | gzip.GzipFile) -> bytes:
-    data = file.read(MAX_ARCHIVE_BYTES + 1)
-    if len(data) > MAX_ARCHIVE_BYTES:
-        raise _too_large(path)
-    return data
-
-
-def _too_large(path: str) -> ConfigError:
-    return ConfigError(
-        f"{path} unpacks to over {MAX_ARCHIVE_BYTES >> 20} MB, which is the limit; "
-        "unpack it yourself, and import the folder"
-    )
-
-
-def _zip_members(path: str, data: bytes) -> Iterator[tuple[str, bytes | None]]:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(item.file_size for item in archive.infolist()) > MAX_ARCHIVE_BYTES:
-            raise _too_large(path)
-        for item in archive.infolist():
-            # Only these two methods unpack no more than is asked for.
-            if item.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise ConfigError(f"{path} is not packed with deflate; import its unpacked folder")
-            with archive.open(item) as member:
-                yield item.filename, None if item.is_dir() else member.read(item.file_size + 1)
-
-
-def _tar_members(data: bytes) -> Iterator[tuple[str, bytes | None]]:
-    with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
-        for item in archive:
-            member = archive.extractfile(item) if item.isreg() and not item.issparse() else None
-            # A link or a device has a name, so that it is reported, but no content.
-            yield item.name, None if item.isdir() else member.read() if member else b""
-
-
-def _collect(path: str, members: Iterator[tuple[str, bytes | None]]) -> Bundle:
-    files: dict[str, str | bytes] = {}
-    for count, (name, content) in enumerate(members, 1):
-        if count > MAX_MEMBERS:
-            raise ConfigError(f"{path} has over {MAX_MEMBERS:,} members, which is the limit")
-        name = posixpath.normpath("/" + name.replace("\\", "/")).lstrip("/")
-        if content is not None and not posixpath.basename(name).startswith("._"):  # macOS's
-            files[name] = content
-    return Bundle(files, is_archive=True)
+        members = archives.members_of(path, file, "unpack it yourself, and import the folder")
+    return None if members is None else Bundle(dict(members), is_archive=True)
