@@ -36,7 +36,7 @@ def pytest_runtest_makereport():
 def _isolated(tmp_path, monkeypatch, caplog):
     """No test sees the user's files or the machine's resolvers, or hides an internal error."""
     monkeypatch.chdir(tmp_path)
-    for name in ("XDG_CONFIG_HOME", "XDG_STATE_HOME"):
+    for name in ("XDG_CONFIG_HOME", "XDG_STATE_HOME", "NAMESIEVE_SERVICE_ROOT"):
         monkeypatch.setenv(name, str(tmp_path / name.lower()))
     for name in list(os.environ):
         if name.lower().endswith("_proxy") or name == "NAMESIEVE_TOKEN":

@@ -7,12 +7,14 @@ from collections.abc import Callable
 from typing import Any
 
 import click
-from msgspec.structs import replace
 
+from namesieve.cli.installed import or_the_service
+from namesieve.config.salvage import config_in_force
 from namesieve.config.schema import Config
 from namesieve.config.source import Source, default_path, read
 from namesieve.config.watch import Watch
 from namesieve.errors import ConfigError
+from namesieve.service.control import contacts
 from namesieve.system import statefolder
 from namesieve.system.files import is_root
 from namesieve.wire.text import printable
@@ -103,8 +105,10 @@ _FINDING = (
 Command = Callable[..., int]
 
 
-def with_source(function: Command, options: tuple[Any, ...] = _OPTIONS) -> Command:
-    """Give a command the flags of `serve`, and pass them to it as one `source`."""
+def _with_flags(
+    function: Command, options: tuple[Any, ...], choose: Callable[[Source], Source]
+) -> Command:
+    """Give a command these flags, and pass them to it as one `source`."""
 
     @functools.wraps(function)
     def run(config: str | None, **values: Any) -> int:
@@ -124,6 +128,7 @@ def with_source(function: Command, options: tuple[Any, ...] = _OPTIONS) -> Comma
             records=list(values.pop("record", ())),
             lists=[(item, action) for action in actions for item in values.pop(action, ())],
         )
+        source = choose(source)
         try:
             return function(source, **values)
         finally:
@@ -137,16 +142,35 @@ def with_source(function: Command, options: tuple[Any, ...] = _OPTIONS) -> Comma
     return run
 
 
+def with_own_source(function: Command) -> Command:
+    """The flags of `serve`, taken as they are."""
+    return _with_flags(function, _OPTIONS, lambda source: source)
+
+
+def with_source(function: Command) -> Command:
+    """The flags of `serve`. Without any, it may be the installed service's set-up."""
+    return _with_flags(function, _OPTIONS, lambda source: or_the_service(source, False))
+
+
 def with_server(function: Command) -> Command:
-    return with_source(function, _FINDING)
+    return _with_flags(function, _FINDING, lambda source: or_the_service(source, True))
+
+
+def with_folders(function: Command) -> Command:
+    """Only -c and --state-dir."""
+    return _with_flags(function, _FINDING[:2], lambda source: or_the_service(source, True))
 
 
 def config_of(source: Source) -> Config:
     """The server outlives a broken edit of its config, so the way to it must too."""
-    try:
-        return read(source, Watch()).config
-    except ConfigError as error:
-        if not (source.path and os.path.isfile(source.path)):
-            raise
-        click.echo(f"warning: {printable(str(error))}", err=True)
-        return read(replace(source, path=None), Watch()).config
+    config, error = config_in_force(source)
+    if error:
+        if not (os.path.lexists(source.path or "") or contacts(config.state_dir or "")):
+            raise error
+        _warn_once(printable(str(error)))
+    return config
+
+
+@functools.cache
+def _warn_once(text: str) -> None:
+    click.echo(f"warning: {text}", err=True)

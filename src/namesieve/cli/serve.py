@@ -10,7 +10,7 @@ import click
 from msgspec.structs import replace
 
 from namesieve.cli import end_by, process, summary, terminal
-from namesieve.cli.options import with_source
+from namesieve.cli.options import with_own_source
 from namesieve.config.settings import Settings
 from namesieve.config.source import Source
 from namesieve.service import systemd
@@ -19,8 +19,11 @@ from namesieve.system.loops import new_loop
 
 
 @click.command("serve", short_help="Answer DNS queries.")
-@with_source
-def command(source: Source) -> int:
+@click.option(
+    "--last-good", is_flag=True, help="If the config is bad, serve the last one that was not."
+)
+@with_own_source
+def command(source: Source, last_good: bool) -> int:
     """Answer local names, block unwanted ones, and forward the rest.
 
     Flags override the config file, except that -r, -f, --block and --allow add to it.
@@ -35,7 +38,7 @@ def command(source: Source) -> int:
         )
         source = replace(source, overrides=overrides, flags=flags)
     service = Supervisor(source)
-    service.bindings = inherited
+    service.bindings, service.last_good.is_wanted = inherited, last_good
     with asyncio.Runner(loop_factory=new_loop) as runner:
         ended_by = runner.run(_Run(service).until_signal())
         # Leaving the loop would wait for a thread that is stuck in the system's resolver.

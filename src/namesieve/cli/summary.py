@@ -32,20 +32,25 @@ def rule_counts(settings: Settings) -> str:
 
 
 def start_summary(service: Supervisor) -> list[str]:
-    settings, addresses = service.settings, service.addresses
+    settings = service.settings
+    addresses = service.addresses or [binding.address for binding in service.bindings]
     default = settings.default
     upstreams = ", ".join(map(str, default.upstreams)) or "none, so other names are refused"
     if default.upstreams and settings.config.upstreams is None:
         upstreams += " (the system's)"
-    rows = [("listening", ", ".join(map(str, addresses))), ("upstreams", upstreams)]
+    listening = ", ".join(map(str, addresses)) + ("" if service.addresses else " (awaited)")
+    rows = [("listening", listening), ("upstreams", upstreams)]
     if default.fallbacks:
         rows.append(("fallback", ", ".join(map(str, default.fallbacks))))
     rows += [("resolving", manner) for manner in _manners(settings)]
-    if settings.document.path:
+    if service.reload_error and (stand_in := service.last_good.stand_in):
+        rows.append(("config", f"{stand_in.copy}, in place of {stand_in.path}"))
+    elif settings.document.path:
         rows.append(("config", settings.document.path))
     rows.append(("rules", rule_counts(settings)))
     for item in settings.lists:
-        state = counted(item.report.rules, "rule") if item.compiled else "to be downloaded"
+        absence = "to be downloaded" if item.copy else "left out"
+        state = counted(item.report.rules, "rule") if item.compiled else absence
         skipped = item.report.skipped and counted(item.report.skipped, "line") + " skipped"
         details = ", ".join(filter(None, (state, skipped or "", scope_of(item, settings))))
         rows.append(("list", f"{item.source}: {details}"))

@@ -78,7 +78,12 @@ class GroupBuilder:
             from namesieve.lists.syntax.zonefile import read_zone
 
             path, origin = (zone, None) if isinstance(zone, str) else (zone.file, zone.origin)
-            self.zone_files += read_zone(path, origin, watch.file, self.warnings.append)
+            try:
+                self.zone_files += read_zone(path, origin, watch.file, self.warnings.append)
+            except ConfigError as error:
+                if not document.is_lenient:
+                    raise
+                self.warnings.append(f"left out: {error}")
         self._zones = Zones(self.zone_files)
         self._inline = self._inline_rules((), config.block, config.allow)
         self._filters = Filters(document)

@@ -112,6 +112,9 @@ def load_lists(
             if copy:  # missing or damaged: it is fetched again, and must not stop the start
                 loaded.append(LoadedList(item, source, mode, copy=copy))
                 continue
+            if document.is_lenient:
+                loaded.append(LoadedList(item, source, mode, problems=[f"left out: {error}"]))
+                continue
             if position < document.lists_in_file:
                 raise places.error(("lists", position, "source"), str(error)) from None
             raise

@@ -101,7 +101,14 @@ def load(
         raise places.error(
             ("workers",), "only Linux shares a port's queries among processes; use 1"
         )
-    credentials = _credentials(document, listen, watch, previous)
+    try:
+        credentials = _credentials(document, listen, watch, previous)
+    except ConfigError as error:
+        listen = [address for address in listen if address.scheme not in ENCRYPTED]
+        if not (source.is_lenient and listen):
+            raise
+        credentials, web = Credentials(), None
+        warnings.append(f"DoT, DoH, DoQ and the dashboard are left out: {error}")
     trust = _trust(config, watch, previous)
     default = _default_route(document, listen, watch, previous, warnings)
 

@@ -31,6 +31,8 @@ class Source(msgspec.Struct, frozen=True):
     lists: list[tuple[str, str]] = []  # source, action
     keeps_state: bool = True  # in the user's state folder, if none is named
     folder: str = ""  # what relative paths start from, if the current folder may change
+    copy: str | None = None  # the last good config, which is read in place of the file
+    is_lenient: bool = False  # a list, zone or certificate that cannot be used is left out
 
 
 class Document(msgspec.Struct, frozen=True):
@@ -39,6 +41,8 @@ class Document(msgspec.Struct, frozen=True):
     records: list[RecordFile]
     path: str | None  # of the file that was read
     lists_in_file: int
+    text: str
+    is_lenient: bool
 
 
 def default_path() -> str:
@@ -48,6 +52,8 @@ def default_path() -> str:
 def read(source: Source, watch: Watch, text: str | None = None) -> Document:
     """`text` stands in for the file's, to try an edit before it is written."""
     path = source.path
+    if source.copy and text is None:
+        text = read_text(source.copy)
     if path and not watch.file(path) and source.is_optional and text is None:
         path = None
     values: dict[str, Any] = {}
@@ -55,11 +61,12 @@ def read(source: Source, watch: Watch, text: str | None = None) -> Document:
     if path and text is None:
         text = read_text(path)
     text = text or ""
+    toml = text
     if path and is_json(path, text):
-        (values, forged), text = dnsproxy.read(path, text), ""
+        (values, forged), toml = dnsproxy.read(path, text), ""
     elif path:
         values = _parse_toml(path, text)
-    places = Places(path or "settings", text, source.flags)
+    places = Places(path or "settings", toml, source.flags)
     for key, value in source.overrides.items():
         table, _, inner = key.partition(".")  # a flag may set one key of a table
         is_inner = inner and isinstance(values.setdefault(table, {}), dict)
@@ -79,7 +86,7 @@ def read(source: Source, watch: Watch, text: str | None = None) -> Document:
                 in_file.append(parse_record(pattern, value, places.line("records", pattern, value)))
     in_flags = RecordFile(source.records_source, list(map(_flag_record, source.records)))
     records = [in_flags, RecordFile(places.source, in_file + forged)]
-    return Document(config, places, records, path, lists_in_file)
+    return Document(config, places, records, path, lists_in_file, text, source.is_lenient)
 
 
 def is_json(path: str, text: str) -> bool:

@@ -45,6 +45,16 @@ class Binding(msgspec.Struct):
     def sockets(self) -> list[socket.socket]:
         return [sock for sockets in self.sets for sock in sockets]
 
+    def endpoints(self) -> list[Address]:
+        """What its sockets really take, each as udp:// or tcp://."""
+        found = []
+        for sock in self.sets[0]:
+            scheme = "udp" if sock.type == socket.SOCK_DGRAM else "tcp"
+            takes_both = self.address.host == "::" and is_dual_stack(sock)
+            for ip in [self.address.host, *["0.0.0.0"] * takes_both]:
+                found.append(Address(scheme, ip, self.address.port))
+        return found
+
     def share_among(self, processes: int) -> None:
         """For sockets that we did not bind: every process reads the same ones."""
         self.sets += [[sock.dup() for sock in self.sets[0]] for _ in range(1, processes)]

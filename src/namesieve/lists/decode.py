@@ -16,6 +16,7 @@ from contextlib import ExitStack, contextmanager
 from typing import IO, TextIO, cast
 
 from namesieve.errors import ConfigError
+from namesieve.system.files import user_name
 
 MAX_BYTES = 512 << 20
 MAX_LINES = 20_000_000
@@ -128,4 +129,8 @@ def _too_large(path: str) -> ConfigError:
 def _unreadable(path: str, error: Exception) -> ConfigError:
     if isinstance(error, FileNotFoundError):
         return ConfigError(f"cannot read {path}: no such file; check the path")
+    if isinstance(error, PermissionError):
+        return ConfigError(
+            f"cannot read {path}: {error.strerror}; let the user {user_name()} read it"
+        )
     return ConfigError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}")

@@ -10,7 +10,7 @@ import msgspec
 
 from namesieve.config.units import short_duration
 from namesieve.errors import ConfigError, NamesieveError
-from namesieve.reports.devices import Sighting, device_rows
+from namesieve.reports.devices import device_rows
 from namesieve.reports.explain import explain
 from namesieve.reports.lists import list_report
 from namesieve.reports.statistics import Statistics
@@ -23,6 +23,7 @@ from namesieve.rules.clients import (
 )
 from namesieve.service.logins import LoginCodes
 from namesieve.service.refresh import Refresher
+from namesieve.service.remembered import Remembered
 from namesieve.service.serving import ServingProcess
 from namesieve.service.workers import Workers
 from namesieve.system.build import __version__
@@ -43,11 +44,12 @@ class Commands:
         serving: ServingProcess,
         workers: Workers,
         refresher: Refresher,
+        remembered: Remembered,
         describe: Callable[[], dict[str, Any]],
         reload: Callable[[], Awaitable[None]],
     ) -> None:
         self._serving, self._workers, self._refresher = serving, workers, refresher
-        self._describe, self._reload = describe, reload
+        self._remembered, self._describe, self._reload = remembered, describe, reload
         self._clock = serving.clock
         self._logins = LoginCodes(self._clock)
         self._started = self._clock.now()  # the wall clock may yet be set
@@ -56,7 +58,7 @@ class Commands:
         settings, now = self._serving.settings, self._clock.wall()
         match verb:
             case "ping":
-                return {key: self._describe()[key] for key in ("listen", "web")}
+                return self._describe()
             case "stats":
                 return await self._stats(now)
             case "lists":
@@ -112,6 +114,8 @@ class Commands:
         was_paused = self._paused_until()
         self._serving.pause_and_flush(paused_until, flush)
         await self._workers.pause_and_flush(flush)
+        if paused_until is not None:
+            await self._remembered.save_pauses()
         if flush:
             log.info("the cache is flushed")
         elif until := self._paused_until():
@@ -122,17 +126,12 @@ class Commands:
     def _paused_until(self) -> float | None:
         return self._serving.paused_until or None
 
-    async def _sightings(self) -> list[Sighting]:
-        """The latest come first."""
-        others = await self._workers.sightings()
-        return sorted([*self._serving.devices.sightings(), *others], key=lambda item: -item.time)
-
     async def _find(self, client: str) -> Device:
-        seen = [item.device for item in await self._sightings()]
+        seen = [item.device for item in await self._workers.sightings()]
         return self._serving.devices.directory.find(client, seen)
 
     async def _devices(self, now: float) -> dict[str, Any]:
-        seen, resolver = await self._sightings(), self._serving.resolver
+        seen, resolver = await self._workers.sightings(), self._serving.resolver
         tracker, pauses = self._serving.devices, resolver.access.pauses
         return {
             "devices": device_rows(seen, tracker.directory.known(), resolver.policy, pauses, now),
@@ -155,6 +154,7 @@ class Commands:
             }
         self._serving.pause_clients(pauses)
         await self._workers.pause_and_flush(False)
+        await self._remembered.save_pauses()
         if until:
             log.info(
                 "blocking is paused for %s, for %s", key, short_duration(until - self._clock.wall())

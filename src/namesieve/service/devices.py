@@ -117,6 +117,13 @@ class DeviceTracker:
             if now - time < SEEN_FOR
         ]
 
+    def note(self, address: str, mac: str, id: str, age: float = 0.0) -> None:
+        if not self._settings.config.query_log.mask_clients:
+            self._seen.pop((address, mac, id), None)
+            self._seen[address, mac, id] = self._clock.now() - age
+            if len(self._seen) > MAX_SEEN:
+                del self._seen[next(iter(self._seen))]
+
     def _meet(self, address: str, mac: str, id: str) -> Device:
         """A query is in hand, so nothing here may wait."""
         self._take_neighbours()
@@ -128,11 +135,7 @@ class DeviceTracker:
                 self._listen(True)
             if device.address not in self._leases and self._early_looks < _EARLY_LOOKS:
                 self._early_looks += self._look_at_files(may_forget=False)
-            if not self._settings.config.query_log.mask_clients:
-                self._seen.pop((address, mac, id), None)
-                self._seen[address, mac, id] = self._clock.now()
-                if len(self._seen) > MAX_SEEN:
-                    del self._seen[next(iter(self._seen))]
+            self.note(address, mac, id)
         return device
 
     def _call_later(self, delay: float, action: Callable[[], None]) -> None:

@@ -19,15 +19,19 @@ from namesieve.service.commands import Commands
 from namesieve.service.control import ControlServer
 from namesieve.service.dashboard import DashboardProcess
 from namesieve.service.devices import LEASE_INTERVAL
+from namesieve.service.lastgood import LastGood
 from namesieve.service.refresh import Refresher
+from namesieve.service.remembered import Remembered
 from namesieve.service.serving import NewResolver, ServingProcess
 from namesieve.service.workers import Workers
 from namesieve.system import privileges
 from namesieve.system.address import Address
 from namesieve.system.clock import Clock
+from namesieve.system.files import is_root
 from namesieve.system.tasks import start_task
 from namesieve.system.threads import Poller
 from namesieve.upstream.reach import require_reachable
+from namesieve.wire.text import printable
 
 log = logging.getLogger("namesieve")
 
@@ -40,6 +44,7 @@ class Supervisor:
         self.clock = clock or Clock()
         self.store = ListStore()
         self.web = DashboardProcess(source)
+        self.last_good = LastGood(self.clock)
         self.reloads = {"ok": 0, "failed": 0}
         self.reload_error: str | None = None
         # What a host program may replace before the start.
@@ -50,6 +55,7 @@ class Supervisor:
         self.on_reload_end: Callable[[], None] = lambda: None
 
         self._watch = Watch()
+        self._was_root = is_root()
         self._changed_watch: Watch | None = None
         self._wake = asyncio.Event()
         self._poller = Poller(INTERVAL, self._look_for_changes, self._wake.set)
@@ -71,7 +77,7 @@ class Supervisor:
         """Local lists are in force before the first answer. After a failure, call `stop`."""
         undo = self._undo
         undo.callback(self.store.close)
-        settings = await asyncio.to_thread(load_to_serve, self.source, self.store, self._watch)
+        source, settings = await self._claim_with_any_config()
         config = settings.config
         serving = self.serving = ServingProcess(
             settings, self.clock, self.write_line, self.new_resolver
@@ -79,11 +85,14 @@ class Supervisor:
         self.refresher = Refresher(
             self.clock, self.store, serving.bootstrap.list_host, self._reload_soon
         )
-        self.workers = Workers(self.source, serving, lambda: self.bindings)
+        self.workers = Workers(source, serving, lambda: self.bindings)
+        self._remembered = Remembered(serving, self.workers.sightings)
         self._lease_poller = Poller(
             LEASE_INTERVAL, serving.devices.have_files_changed, self._check_leases
         )
-        self.commands = Commands(serving, self.workers, self.refresher, self._describe, self.reload)
+        self.commands = Commands(
+            serving, self.workers, self.refresher, self._remembered, self._describe, self.reload
+        )
         self._control = ControlServer(self.commands.handle)
         serving.on_order = self.commands.follow
         undo.callback(lambda: self._unbind(self.bindings))
@@ -91,18 +100,16 @@ class Supervisor:
         undo.push_async_callback(self.web.close)
         self.on_settings(settings)
 
-        self._processes = config.workers
-        for binding in self.bindings:
-            binding.share_among(config.workers)
-        self.bindings = self.bindings or bind_all(settings.listen, config.workers, may_defer=True)
-        require_one_present(self.bindings)
-        await self.web.bind(settings.web)
+        self._processes, self._listening = config.workers, settings.listen
         if config.profile == "filter" and not settings.default.recurses:
             await require_reachable(settings.default.upstreams[0], serving.bootstrap.upstream_host)
         if config.user:
             self._drop_root(config.user)
 
         await serving.start(0)
+        self._remembered.restore()
+        if not source.copy:
+            await self.last_good.keep(source, settings)
         if config.state_dir:
             await self._control.start(config.state_dir)
             undo.callback(self._control.close)
@@ -112,6 +119,7 @@ class Supervisor:
         self._listen(self.bindings)
         self.store.is_serving = True
         undo.push_async_callback(self.workers.close)
+        undo.push_async_callback(self._remembered.close)
         await self.workers.start(config.workers)
         undo.callback(start_task(self._keep_current(), "watching for changes").cancel)
         undo.push_async_callback(self._poller.stop)
@@ -129,45 +137,119 @@ class Supervisor:
     async def reload(self, source: Source | None = None) -> None:
         """Build the next settings off the loop, and swap them in. A failure changes nothing."""
         async with self._reloading:
-            watch, old, source = Watch(), self.settings, source or self.source
+            watch, source = Watch(), source or self.source
             try:
-                new = await asyncio.to_thread(load_to_serve, source, self.store, watch, old)
-                if old.web and new.web and is_present(old.web) and not is_present(new.web):
-                    raise StartError(  # a slip must not take the dashboard away
-                        f"web: cannot listen on {new.web.host}: this machine has no such address; "
-                        "choose another, or restart to wait for it"
-                    )
-                if new.listen != old.listen:
-                    await self.workers.rebind(new.listen, partial(self._rebind, new.listen))
-                await self.web.bind(new.web)
+                settings = await self._load(source, watch, self.settings)
+                await self._move_sockets(settings)
             except Exception as error:
-                self._watch = watch.joined_with(self._watch)
-                self.reloads["failed"] += 1
-                self.reload_error = str(error)
-                self.workers.are_files_in_force = False
+                self._note_failure(error)
+                await self._renew_last_good(watch)
                 raise
             self._watch, self.source = watch, source
-            self.serving.configure(new)
-            self.store.keep_only(item.compiled for item in new.lists if item.compiled)
-            await self.workers.reload(source)
-            await self._follow(new, old)
-            for key in ("user", "workers"):
-                if getattr(new.config, key) != getattr(old.config, key):
-                    log.warning("the change of %s takes effect at the next start", key)
+            await self.last_good.keep(source, settings)
+            await self._put_in_force(source, settings)
             self.reloads["ok"] += 1
             self.reload_error = None
-            self.on_settings(new)
-            # Closing a replaced index can wait for the disk, so the last reference ends elsewhere.
-            retired = [old]
-            del old
-            await asyncio.to_thread(retired.clear)
+            self.on_settings(settings)
+
+    async def _claim_with_any_config(self) -> tuple[Source, Settings]:
+        await asyncio.to_thread(self.last_good.find, self.source)
+        try:
+            return self.source, await self._claim(self.source)
+        except NamesieveError as error:
+            if not (stand_in := self.last_good.stand_in):
+                raise
+            self._note_failure(error)
+        try:
+            settings = await self._claim(stand_in)
+        except NamesieveError as error:
+            if str(error) != self.reload_error:
+                log.error("%s (and the last good configuration fails too)", self.reload_error)
+            raise
+        log.error("%s (the last good configuration serves)", self.reload_error)
+        return stand_in, settings
+
+    async def _claim(self, source: Source) -> Settings:
+        """Load the first settings, and bind their ports. A failure leaves none bound."""
+        settings = await self._load(source, self._watch, None)
+        processes = settings.config.workers
+        with contextlib.ExitStack() as undo:
+            bound = [] if self.bindings else bind_all(settings.listen, processes, may_defer=True)
+            for binding in bound:
+                undo.callback(binding.close)
+            if not self.last_good.may_wait_for(settings):
+                require_one_present(self.bindings + bound)
+            await self._bind_web(settings)
+            undo.pop_all()
+        for binding in self.bindings:
+            binding.share_among(processes)
+        self.bindings += bound
+        return settings
+
+    async def _load(self, source: Source, watch: Watch, old: Settings | None) -> Settings:
+        settings = await asyncio.to_thread(load_to_serve, source, self.store, watch, old)
+        self.last_good.refuse_if_emptied(settings)
+        if user := settings.config.user:  # or it would pass for good, and fail the next start
+            privileges.account_to_become(user, self._was_root)
+        return settings
+
+    async def _move_sockets(self, new: Settings) -> None:
+        old = self.settings
+        if old.web and new.web and is_present(old.web) and not is_present(new.web):
+            raise StartError(  # a slip must not take the dashboard away
+                f"web: cannot listen on {new.web.host}: this machine has no such address; "
+                "choose another, or restart to wait for it"
+            )
+        if new.listen != self._listening:
+            await self.workers.rebind(new.listen, partial(self._rebind, new.listen))
+            self._listening = new.listen
+        await self._bind_web(new)
+
+    async def _bind_web(self, settings: Settings) -> None:
+        try:
+            await self.web.bind(settings.web)
+        except StartError as error:
+            if not settings.document.is_lenient:
+                raise
+            log.warning("the dashboard is left out: %s", error)
+
+    async def _put_in_force(self, source: Source, new: Settings) -> None:
+        old = self.settings
+        self.serving.configure(new)
+        self.store.keep_only(item.compiled for item in new.lists if item.compiled)
+        await self.workers.reload(source)
+        await self._follow(new, old)
+        for key in ("user", "workers"):
+            if getattr(new.config, key) != getattr(old.config, key):
+                log.warning("the change of %s takes effect at the next start", key)
+        # Closing a replaced index can wait for the disk, so the last reference ends elsewhere.
+        retired = [old]
+        del old
+        await asyncio.to_thread(retired.clear)
+
+    def _note_failure(self, error: Exception) -> None:
+        self.reloads["failed"] += 1
+        self.reload_error = str(error)
+
+    async def _renew_last_good(self, watch: Watch) -> None:
+        """New downloads and new subnets must apply, however long a slip stays in the file."""
+        self.workers.are_files_in_force = False
+        if stand_in := self.last_good.stand_in:
+            with contextlib.suppress(NamesieveError):
+                settings = await self._load(stand_in, watch, self.settings)
+                await self._move_sockets(settings)
+                await self._put_in_force(stand_in, settings)
+        self._watch = watch.joined_with(self._watch)
 
     def _describe(self) -> dict[str, Any]:
         return {
             "listen": list(map(str, self.addresses)),
+            "sockets": [str(item) for binding in self.bindings for item in binding.endpoints()],
+            "listen_flag": self.source.flags.get("listen") or self.source.flags.get("port"),
+            "config": self.source.path and printable(os.path.abspath(self.source.path)),
             "web": self.web.url,
             "reloads": dict(self.reloads),
-            "reload_error": self.reload_error and without_passwords(self.reload_error),
+            "reload_error": self.reload_error and printable(without_passwords(self.reload_error)),
         }
 
     async def _follow(self, settings: Settings, old: Settings | None) -> None:
@@ -182,6 +264,7 @@ class Supervisor:
         for ip in dict.fromkeys(address.host for address in absent if address not in known):
             log.warning("this machine does not have the address %s yet; waiting for it", ip)
         self.refresher.configure(settings)
+        self._remembered.configure()
         if settings.devices.files:
             self._lease_poller.start()
         else:

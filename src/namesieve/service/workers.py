@@ -168,9 +168,11 @@ class Workers:
         await self._tell_all(Order("leases"))
 
     async def sightings(self) -> list[Sighting]:
+        """Of every process, the first too. The latest come first."""
         orders = [w.order(Order("devices")) for w in self.serving.values()]
         replies = await asyncio.gather(*orders, return_exceptions=True)
-        return [item for r in replies if isinstance(r, OrderReply) for item in r.sightings]
+        seen = [item for r in replies if isinstance(r, OrderReply) for item in r.sightings]
+        return sorted([*self._serving.devices.sightings(), *seen], key=lambda item: -item.time)
 
     async def rebind(self, wanted: list[Address], change: Callable[[], None]) -> None:
         """A port is free only once every process has let go of it."""

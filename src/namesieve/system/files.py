@@ -11,8 +11,12 @@ from typing import IO
 
 if sys.platform != "win32":
     import fcntl
+    import pwd
 
 Stamp = tuple[int, ...] | None
+
+# The user may keep other files beside ours, so only names of our own making are removed.
+_PART = re.compile(r"(tmp|\..+\.)\w{8}\.part")
 
 
 def stamp_of(path: str) -> Stamp:
@@ -26,6 +30,17 @@ def stamp_of(path: str) -> Stamp:
 
 def is_root() -> bool:
     return hasattr(os, "geteuid") and os.geteuid() == 0
+
+
+def user_name(uid: int | None = None) -> str:
+    """By default, of the user that we run as."""
+    if sys.platform == "win32":
+        return os.environ.get("USERNAME", "")
+    uid = os.geteuid() if uid is None else uid
+    try:
+        return pwd.getpwuid(uid).pw_name
+    except KeyError:
+        return str(uid)
 
 
 def is_mount_point(path: str) -> bool:
@@ -92,10 +107,14 @@ def locked(path: str, waits: bool = True) -> Iterator[None]:
         yield
 
 
-def remove_unless_in_use(path: str) -> None:
-    """For a file of `part_file`. Windows itself refuses to remove one that is open."""
-    with contextlib.suppress(OSError), locked(path, waits=False):
-        os.unlink(path)
+def clear_parts_of(folder: str, prefix: str = "") -> None:
+    """Remove the files of `part_file` that a killed process was writing."""
+    with contextlib.suppress(OSError):
+        for name in filter(_PART.fullmatch, os.listdir(folder)):
+            path = os.path.join(folder, name)
+            if name.startswith(prefix):  # Windows itself refuses to remove one that is open
+                with contextlib.suppress(OSError), locked(path, waits=False):
+                    os.unlink(path)
 
 
 @contextlib.contextmanager
@@ -133,3 +152,9 @@ def replacing(path: str, last_check: Callable[[], None] | None = None) -> Iterat
         if last_check:
             last_check()
         os.replace(temporary, path)
+    with contextlib.suppress(OSError):  # or a power cut could bring the old file back
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -34,15 +34,21 @@ def offer_folder(user: str, folder: str) -> None:
                 os.chown(folder, account.pw_uid, account.pw_gid, follow_symlinks=False)
 
 
-def become(user: str, state_dir: str | None) -> None:
+def account_to_become(user: str, is_allowed: bool) -> Any:
+    """`is_allowed` says whether the server is started as root. Raises ConfigError."""
     if sys.platform == "win32":
         raise ConfigError("--user is not supported on Windows; run the service as that user")
     if not (account := _account(user)):
         raise ConfigError(f"there is no user {user!r}; create it, or use --user nobody")
-    if os.geteuid() == account.pw_uid:
-        return
-    if os.geteuid() != 0:
+    if os.geteuid() != account.pw_uid and not is_allowed:
         raise ConfigError(f"only root can become {user}; use sudo, or leave --user out")
+    return account
+
+
+def become(user: str, state_dir: str | None) -> None:
+    account = account_to_become(user, is_root())
+    if sys.platform == "win32" or os.geteuid() == account.pw_uid:
+        return
     for module in _LATE_IMPORTS:
         importlib.import_module(module)
     sys.modules["dns.rdata"].load_all_types()

@@ -5,19 +5,17 @@ import os
 import re
 from collections.abc import Iterator
 
-from namesieve.system.files import give_to_folders_owner, is_root, remove_unless_in_use
+from namesieve.system.files import clear_parts_of, give_to_folders_owner, is_root
 
 _SUBFOLDERS = ("lists", "indexes", "running")
 # The user may keep other files there, so only names of our own making are touched.
-_PART = re.compile(r"(tmp|\..+\.)\w{8}\.part")
 _STORED = re.compile(r"[0-9a-f]{24}(-[0-9a-f]+)?\.(list|json|index)")
 
 
 def clear_parts(state_dir: str) -> None:
     """Remove what a killed process was writing."""
     for name in ("", *_SUBFOLDERS):
-        for path in _matching(os.path.join(state_dir, name), _PART):
-            remove_unless_in_use(path)
+        clear_parts_of(os.path.join(state_dir, name))
 
 
 def hand_back(state_dir: str) -> None:
@@ -28,7 +26,7 @@ def hand_back(state_dir: str) -> None:
         folder = os.path.join(state_dir, name)
         if not os.path.islink(folder):
             _give(folder)
-            for path in _matching(folder, _STORED):
+            for path in _stored_in(folder):
                 _give(path)
 
 
@@ -42,6 +40,6 @@ def _give(path: str) -> None:
             os.close(descriptor)
 
 
-def _matching(folder: str, pattern: re.Pattern[str]) -> Iterator[str]:
+def _stored_in(folder: str) -> Iterator[str]:
     with contextlib.suppress(OSError):
-        yield from (os.path.join(folder, n) for n in os.listdir(folder) if pattern.fullmatch(n))
+        yield from (os.path.join(folder, n) for n in os.listdir(folder) if _STORED.fullmatch(n))
