@@ -2,55 +2,51 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterator
-from typing import Any
 
 from namesieve.config.settings import Settings, load_to_serve
 from namesieve.config.source import Source
-from namesieve.errors import ConfigError, NamesieveError
+from namesieve.errors import ConfigError
 from namesieve.lists.store import ListStore
-from namesieve.service.control import contacts
 from namesieve.service.doctor import ports, storage
 from namesieve.service.doctor.finding import NOTE, OK, WRONG, Finding
+from namesieve.service.doctor.running import RunningServer, running_servers
 from namesieve.service.doctor.upstreams import UpstreamTrial
-from namesieve.system.address import parse_address
 from namesieve.system.clock import Clock
 
 
 def examine(source: Source, clock: Clock) -> list[Finding]:
+    servers = running_servers(source)
+    refusals = [
+        Finding("config", WRONG, _refusal(server), "correct that, and it applies at once")
+        for server in servers
+        if server.has_this_config and server.reload_error
+    ]
     with contextlib.closing(ListStore()) as store:
         try:
             settings = load_to_serve(source, store)
         except ConfigError as error:
-            return [Finding("config", WRONG, str(error), "mend that, and the other checks can run")]
-        servers, list_errors = _running(settings)
-        of_ports = ports.check_ports(settings, servers)
+            mend = "mend that, and the other checks can run"
+            return refusals or [Finding("config", WRONG, str(error), mend)]
+        list_errors = {url: text for item in servers for url, text in item.list_errors.items()}
+        valid = Finding("config", OK, f"{settings.document.path or 'the set-up'} is valid")
         return [
-            *_check_config(settings),
-            *of_ports,
-            ports.check_system(settings),
+            *(refusals or [valid]),
+            *_warnings(settings),
+            *ports.check_ports(settings, servers),
+            ports.check_system(settings, servers),
             *asyncio.run(UpstreamTrial(settings, clock).run()),
             *storage.check_lists(settings, list_errors, clock.wall()),
             storage.check_state(settings.config, ports.may_be_hidden_server(settings)),
         ]
 
 
-def _check_config(settings: Settings) -> Iterator[Finding]:
-    yield Finding("config", OK, f"{settings.document.path or 'the set-up'} is valid")
+def _refusal(server: RunningServer) -> str:
+    return (
+        f"the server (process {server.pid}) has refused its config, and the last good one "
+        f"serves: {server.reload_error}"
+    )
+
+
+def _warnings(settings: Settings) -> list[Finding]:
     of_lists = {text for item in settings.lists for text in item.warnings()}
-    yield from (Finding("config", NOTE, text) for text in settings.warnings if text not in of_lists)
-
-
-def _running(settings: Settings) -> tuple[ports.Servers, dict[str, str]]:
-    """Where the servers of our state folder listen, and why their last downloads failed."""
-    servers: ports.Servers = {}
-    errors: dict[str, str] = {}
-    for contact in contacts(settings.config.state_dir) if settings.config.state_dir else ():
-        with contextlib.suppress(OSError, NamesieveError):
-            about: dict[str, Any] = contact.call("ping", 5)
-            texts = list(about["listen"])
-            if about["web"]:
-                texts.append("tcp://" + about["web"].split("/")[2])
-            servers |= {parse_address(text): contact.pid for text in texts}
-            errors |= {i["source"]: i["error"] for i in contact.call("lists", 5) if i["error"]}
-    return servers, errors
+    return [Finding("config", NOTE, text) for text in settings.warnings if text not in of_lists]
