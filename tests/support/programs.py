@@ -14,7 +14,7 @@ PACKAGES = {
     "kdig": "knot-dnsutils",
     "dnsmasq": "dnsmasq-base",
     "ip": "iproute2",
-    **dict.fromkeys(("unshare", "nsenter", "prlimit"), "util-linux"),
+    **dict.fromkeys(("unshare", "nsenter", "prlimit", "setpriv"), "util-linux"),
     "getent": "libc-bin",
     "promtool": "prometheus",
     **dict.fromkeys(("ldns-keygen", "ldns-signzone"), "ldnsutils"),

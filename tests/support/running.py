@@ -109,8 +109,8 @@ class Process(Asking):
         return status
 
 
-def run(*arguments, **options):
+def run(*arguments, prefix=(), **options):
     options = {"capture_output": True, "text": True, "timeout": 60, **options}
-    result = subprocess.run([*COMMAND, *map(str, arguments)], **options)
+    result = subprocess.run([*prefix, *COMMAND, *map(str, arguments)], **options)
     assert "Traceback" not in str(result.stderr), result.stderr
     return result

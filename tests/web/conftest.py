@@ -15,7 +15,9 @@ def with_web(serve, monkeypatch):
     clients = []
 
     def start(text="", verify=True, clock=None, **keys):
-        server = serve(text, clock or Clock(), web="127.0.0.1:0", state_dir="state", **keys)
+        server = serve(
+            text, clock or Clock(), **{"web": "127.0.0.1:0", "state_dir": "state"} | keys
+        )
         server.url, server.token = server.service.web.url, TOKEN
         headers = {"authorization": f"Bearer {TOKEN}"}
         server.http = httpx2.Client(

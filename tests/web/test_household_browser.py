@@ -126,3 +126,32 @@ def test_upstreams_are_tested_first_and_a_hidden_page_asks_nothing(
     assert page.evaluate("calls") == 0
     page.evaluate("delete document.hidden")
     until(lambda: page.clock.run_for(1000) or page.evaluate("calls"))
+
+
+def test_a_password_a_backup_and_an_undo_from_the_page(with_web, visit, tmp_path):
+    server = with_web('block = ["ads.example"]\n')
+    page = visit(server)
+    main, dialog = page.locator("main"), page.get_by_role("dialog")
+    page.get_by_role("link", name="Settings").click()
+    page.get_by_label("New password").fill("my password")
+    page.get_by_label("The same again").fill("my password")
+    page.get_by_role("button", name="Set password").click()
+    expect(main).to_contain_text("Changing it logs out")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download a backup").click()
+    download.value.save_as(tmp_path / "backup.zip")
+
+    server.path.write_text(f'block = []\ndevices.names."10.0.0.1" = "{NAME}"\n')
+    expect(main).to_contain_text(f"Removed the block of ads.example and named 10.0.0.1 {NAME}.")
+    page.locator("input[type=file]").set_input_files(tmp_path / "backup.zip")
+    dialog.get_by_role("button", name="Restore").click()
+    expect(dialog).to_contain_text("The backup is restored")
+    assert errors(server.ask("ads.example")) == [15]
+    dialog.get_by_role("button", name="Close").click()
+    page.get_by_role("button", name="Undo: Blocked ads.example").click()
+    until(lambda: not errors(server.ask("ads.example")))
+
+    page.get_by_role("button", name="Log out").click()
+    page.get_by_label("Password or token").fill("my password")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("navigation")).to_be_visible()

@@ -19,7 +19,8 @@ INTERNAL_ERROR = 99
 # Each command, and its module. There it is `command`, or else has its own name.
 _COMMANDS = {name: name for name in ("serve", "query", "explain", "check", "log", "stats")}
 _COMMANDS |= dict.fromkeys(("pause", "resume", "flush"), "control")
-_COMMANDS["dashboard"] = "dashboard"
+_COMMANDS |= {"dashboard": "dashboard", "password": "password"}
+_COMMANDS |= dict.fromkeys(("backup", "restore"), "backup")
 _COMMANDS["import"] = "migrate"
 _COMMANDS |= {name: name for name in ("doctor", "decode", "init", "schema", "completion")}
 

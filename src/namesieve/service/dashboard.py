@@ -40,6 +40,7 @@ class WebSetup(msgspec.Struct, frozen=True):
     hosts: list[str]
     identity: Identity | None
     database: str
+    state_dir: str
 
 
 def token_path(state_dir: str | None) -> str:
@@ -104,7 +105,14 @@ class DashboardProcess:
         bind = place if sys.platform == "win32" else f"fd://{binding.sets[0][0].fileno()}"
         token = _token(config.state_dir)
         setup = WebSetup(
-            self._source, contact, token, bind, config.web_hosts, identity, config.query_log_path
+            self._source,
+            contact,
+            token,
+            bind,
+            config.web_hosts,
+            identity,
+            config.query_log_path,
+            config.state_dir or "",
         )
         if setup != self._setup:
             await self._stop()

@@ -1,5 +1,6 @@
 """The routes under /api/v1/. Each takes one typed argument, which also makes its description."""
 
+import io
 import itertools
 import time
 from collections.abc import Callable
@@ -14,14 +15,19 @@ from namesieve.querylog.events import OUTCOMES, SECURITIES
 from namesieve.querylog.reader import reading, typed_search
 from namesieve.reports.reach import reach_report
 from namesieve.rules.clients import typed_client
+from namesieve.service import password
 from namesieve.service.dashboard import WebSetup
 from namesieve.web import household
 from namesieve.web.changes import Change, SetDnssec, SetUpstreams
 from namesieve.web.editor import Editor
+from namesieve.web.history import Changes
 from namesieve.wire import text
 
 Id = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 Text = Annotated[str, msgspec.Meta(max_length=1024)]
+Revision = Annotated[
+    str | None, msgspec.Meta(description="Refuse unless the file is still at this one.")
+]
 
 
 class Arguments(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -73,9 +79,16 @@ class UpstreamProposal(Arguments, frozen=True):
 
 class Proposal(Arguments, frozen=True):
     change: Change
-    revision: Annotated[
-        str | None, msgspec.Meta(description="Refuse unless the file is still at this one.")
-    ] = None
+    revision: Revision = None
+
+
+class Undo(Arguments, frozen=True):
+    id: Annotated[Id, msgspec.Meta(description="Of a change in the history.")]
+    revision: Revision = None
+
+
+class NewPassword(Arguments, frozen=True):
+    password: str
 
 
 class Api:
@@ -84,12 +97,13 @@ class Api:
     def __init__(self, setup: WebSetup) -> None:
         self._setup = setup
         self._editor = Editor(setup.source)
+        self._changes = Changes(setup.state_dir, setup.source.path or "")
 
     def routes(self) -> dict[tuple[str, str], Callable[[Any], Any]]:
         reads = (self.queries, self.overview, self.stats, self.explain, self.lists, self.config)
-        views = (self.devices, self.groups, self.upstreams, self.reach)
+        views = (self.devices, self.groups, self.upstreams, self.reach, self.history, self.backup)
         orders = (self.pause, self.resume, self.flush, self.refresh)
-        edits = (self.preview, self.trial, self.change)
+        edits = (self.preview, self.trial, self.change, self.undo, self.password, self.restore)
         pairs = [*(("GET", i) for i in (*reads, *views)), *(("POST", i) for i in (*orders, *edits))]
         return {(method, handler.__name__): handler for method, handler in pairs}
 
@@ -143,7 +157,8 @@ class Api:
 
     def config(self, _: Arguments) -> Any:
         """The config's own records and rules, its revision, and why it is locked if it is."""
-        return self._editor.describe()
+        has_password = password.load(self._setup.state_dir) is not None
+        return {**self._editor.describe(), "has_password": has_password}
 
     def devices(self, _: Arguments) -> Any:
         """The devices that have asked, have a lease or have a name, the latest first."""
@@ -201,8 +216,45 @@ class Api:
     def change(self, proposal: Proposal) -> Any:
         """Validate a change, write it to the config file, and put it in force."""
         revision = self._editor.apply(proposal.change, proposal.revision)
+        return {"revision": revision, "warning": self._put_in_force()}
+
+    def history(self, _: Arguments) -> Any:
+        """The changes between the last 50 configs, the latest first. A secret shows as ***."""
+        return {"changes": self._changes.report(bool(self.call("ping")["reload_error"]))}
+
+    def undo(self, wanted: Undo) -> Any:
+        """Take back one change of the history, and keep those that came after it."""
+        revision = self._editor.undo(self._changes, wanted.id, wanted.revision)
+        return {"revision": revision, "warning": self._put_in_force()}
+
+    def password(self, wanted: NewPassword) -> Any:
+        """Set the dashboard's password, and end all other logins."""
+        password.store(self._setup.state_dir, password.hash_of(wanted.password))
+        return {}
+
+    def backup(self, _: Arguments) -> bytes:
+        """A zip with the config, the local files that it names, and the password's hash."""
+        from namesieve.backup.packing import pack
+
+        return pack(self._setup.source)[0]
+
+    def restore(self, backup: bytes) -> Any:
+        """Check a backup, and put it in place of the config, its files and the password."""
+        from namesieve.backup.restoring import restore_from
+
+        with self._editor.editing():
+            notes = restore_from(
+                "this file",
+                io.BytesIO(backup),
+                self._setup.source,
+                may_replace=True,
+                is_local=False,
+            )
+        return {"notes": list(map(text.printable, notes)), "warning": self._put_in_force()}
+
+    def _put_in_force(self) -> str | None:
         try:
             self.call("reload", 900)
         except NamesieveError as error:
-            return {"revision": revision, "warning": f"Saved, but not in force: {error}"}
-        return {"revision": revision, "warning": None}
+            return f"Saved, but not in force: {error}"
+        return None

@@ -17,6 +17,7 @@ from starlette.types import ASGIApp
 
 from namesieve.errors import NamesieveError, without_passwords
 from namesieve.service.dashboard import WebSetup
+from namesieve.system import archives
 from namesieve.web import metrics, openapi
 from namesieve.web.api import Api, Arguments, Text
 from namesieve.web.lock import Boundary, Lock
@@ -37,14 +38,15 @@ def _json(value: object, status: int = 200, headers: Any = None) -> Response:
 
 
 async def _arguments(request: Request, kind: Any) -> Any:
-    body = b""
+    body, most = bytearray(), archives.MAX_BYTES if kind is bytes else MAX_BODY
     try:
         if request.method != "POST":
             return msgspec.convert(dict(request.query_params), kind, strict=False)
         async for chunk in request.stream():
-            if len(body := body + chunk) > MAX_BODY:
+            body += chunk
+            if len(body) > most:
                 raise HTTPException(413, "the request is too large")
-        return msgspec.json.decode(body or b"{}", type=kind)
+        return bytes(body) if kind is bytes else msgspec.json.decode(body or b"{}", type=kind)
     except (msgspec.MsgspecError, UnicodeError, RecursionError, ClientDisconnect) as error:
         raise HTTPException(400, f"cannot read the request: {error}") from None
 
@@ -64,14 +66,21 @@ def _constant(path: str, content: bytes, media_type: str | None) -> Route:
 
 
 def make_app(setup: WebSetup) -> ASGIApp:
-    api, lock = Api(setup), Lock(setup.token)
+    api, lock = Api(setup), Lock(setup.token, setup.state_dir)
 
     def locked(method: str, name: str, handler: Callable[[Any], Any]) -> Route:
         kind = openapi.argument_type(handler)
 
         async def endpoint(request: Request) -> Response:
             lock.require_access(request)
-            return _json(await run_in_threadpool(handler, await _arguments(request, kind)))
+            result = await run_in_threadpool(handler, await _arguments(request, kind))
+            if isinstance(result, bytes):
+                headers = {"content-disposition": 'attachment; filename="namesieve.zip"'}
+                return Response(result, headers=headers, media_type=openapi.ZIP)
+            response = _json(result)
+            if handler in (api.password, api.restore):
+                lock.stay_logged_in(request, response)
+            return response
 
         return Route(f"/api/v1/{name}", endpoint, methods=[method])
 
@@ -81,7 +90,7 @@ def make_app(setup: WebSetup) -> ASGIApp:
             redeem = partial(run_in_threadpool, api.call, "redeem_login", code=login.code)
             await lock.log_in_by_link(request, redeem, response)
         else:
-            lock.log_in(request, login.token, response)
+            await lock.log_in(request, login.token, response)
         return response
 
     async def log_out(request: Request) -> Response:

@@ -1,18 +1,18 @@
 """The config file is the one source of truth: a change is validated, then written to it whole."""
 
 import asyncio
-import codecs
 import contextlib
 import hashlib
 import os
-import stat
-import sys
 import threading
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from starlette.exceptions import HTTPException
 
+from namesieve.config.rewrite import saved_like, write_file
+from namesieve.config.salvage import config_in_force
 from namesieve.config.schema import Config, GroupConfig, TemporaryConfig
 from namesieve.config.settings import Settings, load_to_serve
 from namesieve.config.source import Document, Source, is_json, read
@@ -27,11 +27,12 @@ from namesieve.rules.policy import DEFAULT_GROUP
 from namesieve.rules.rule import BLOCKED, LOCAL, Verdict
 from namesieve.service.refresh import download_missing
 from namesieve.system.address import parse_ip
-from namesieve.system.files import is_mount_point, replacing
 from namesieve.web.changes import AddList, AddRule, Change, SetDnssec, SetUpstreams
 from namesieve.web.edits.document import edited
 from namesieve.web.edits.rules import rule_name
+from namesieve.web.history import Changes
 from namesieve.web.household import bedtimes
+from namesieve.web.obstacles import obstacle_to_editing
 from namesieve.wire.text import type_number
 
 _NEW_FILE = "# Edit this file by hand or on the dashboard; both apply at once.\nversion = 1\n"
@@ -51,14 +52,16 @@ class Editor:
 
     def describe(self) -> dict[str, Any]:
         """Only chosen parts: the file may hold passwords."""
-        raw = self._bytes()
+        raw = self._bytes() if os.access(self._path, os.R_OK) else None
         about = {"path": self._path, "exists": raw is not None, "revision": _revision(raw)}
         try:
             document = read(self._source, Watch())
         except ConfigError as error:
             return {
                 **about,
-                "locked": f"Mend the config first: {error}",
+                "locked": f"Mend the config first: {error}"
+                if raw is not None
+                else obstacle_to_editing(self._path) or str(error),
                 "records": [],
                 "rules": [],
                 "insecure": [],
@@ -78,7 +81,7 @@ class Editor:
         groups = list(dict.fromkeys([DEFAULT_GROUP, *document.config.groups]))
         return {
             **about,
-            "locked": self._obstacle(),
+            "locked": obstacle_to_editing(self._path),
             "records": records,
             "rules": _rules(document),
             "insecure": _insecure(document),
@@ -89,7 +92,8 @@ class Editor:
         }
 
     def config(self) -> Config:
-        return read(self._source, Watch()).config
+        """While the file is broken, the pages show the config that serves."""
+        return config_in_force(self._source)[0]
 
     def candidate(self, change: Change) -> Settings:
         """What the server would run on after a change."""
@@ -109,22 +113,37 @@ class Editor:
 
     def apply(self, change: Change, revision: str | None) -> str:
         """The change is made to the file as it is now. Return its new revision."""
+        with self.editing(revision) as raw:
+            return self._write(self._try(change, self._text(raw))[0], raw)
+
+    def undo(self, changes: Changes, number: int, revision: str | None) -> str:
+        with self.editing(revision) as raw:
+            text = changes.without(number)
+            try:
+                load_to_serve(self._source, self._store, text=text)
+            except ConfigError as error:
+                raise ConfigError(f"without this change the config fails: {error}") from None
+            if raw and changes.is_refused_edit(number):  # no copy of it is in the history
+                write_file(os.path.abspath(self._path) + ".refused", raw)
+            return self._write(text, raw)
+
+    @contextlib.contextmanager
+    def editing(self, revision: str | None = None) -> Iterator[bytes | None]:
+        """Give the file as it is now, if it can be written and is still at this revision."""
         with self._turn:
-            if obstacle := self._obstacle():
+            if obstacle := obstacle_to_editing(self._path):
                 raise HTTPException(409, obstacle)
             raw = self._bytes()
             if revision not in (None, _revision(raw)):
                 raise HTTPException(409, _NEWER_EDIT)
-            content = _saved_like(raw or b"", self._try(change, self._text(raw))[0])
             try:
-                self._write(content, raw)
+                yield raw
             except OSError as error:
                 raise HTTPException(409, f"cannot write {self._path}: {error.strerror}") from None
-        return _revision(content)
 
     def _try(self, change: Change, text: str) -> tuple[str, Settings]:
         if is_json(self._path, text):
-            raise HTTPException(409, self._obstacle())
+            raise HTTPException(409, obstacle_to_editing(self._path))
         self._require_no_flag(change)
         document = read(self._source, Watch(), text)
         lists = document.config.lists[: document.lists_in_file]
@@ -161,58 +180,18 @@ class Editor:
     def _text(self, raw: bytes | None) -> str:
         return _NEW_FILE if raw is None else read_text(self._path)
 
-    def _obstacle(self) -> str | None:
-        if not self._path:
-            return "This server has no config file, so it cannot be changed here."
-        target = folder = os.path.realpath(self._path)
-        while not os.path.isdir(folder):
-            folder = os.path.dirname(folder)
-        exists = os.path.exists(target)
-        if exists and is_json(self._path, read_text(target)):
-            return (
-                f"{self._path} is JSON, which is not edited here. Edit it by hand, or move to TOML."
-            )
-        if is_mount_point(target):
-            return (
-                f"{self._path} is mounted as a single file, so it is read-only here. "
-                "Edit it by hand, or mount its folder instead."
-            )
-        for path in [target] * exists + [folder]:
-            # Root may write anything, but a file without write bits was meant to stay as it is.
-            if not os.access(path, os.W_OK) or not os.stat(path).st_mode & 0o222:
-                return (
-                    f"{path} is read-only, so the config cannot be changed here. Edit it by hand."
-                )
-        return None
-
-    def _write(self, content: bytes, expected: bytes | None) -> None:
-        target = os.path.realpath(self._path)  # a link stays a link
-
+    def _write(self, text: str, expected: bytes | None) -> str:
         def require_unchanged() -> None:
             if self._bytes() != expected:
                 raise HTTPException(409, _NEWER_EDIT)
 
-        with replacing(target, require_unchanged) as file:
-            file.write(content)
-            if sys.platform != "win32" and expected is not None:
-                status = os.stat(target)
-                with contextlib.suppress(PermissionError):
-                    os.fchown(file.fileno(), status.st_uid, status.st_gid)
-                os.fchmod(file.fileno(), stat.S_IMODE(status.st_mode))
+        content = saved_like(expected or b"", text)
+        write_file(os.path.realpath(self._path), content, require_unchanged)  # a link stays a link
+        return _revision(content)
 
 
 def _revision(raw: bytes | None) -> str:
     return hashlib.sha256(raw or b"").hexdigest()[:16]
-
-
-def _saved_like(old: bytes, text: str) -> bytes:
-    if b"\r\n" in old.replace(b"\0", b""):
-        text = text.replace("\n", "\r\n")
-    if old.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return text.encode("utf-16")
-    return text.encode(
-        "utf-8-sig" if old.startswith(codecs.BOM_UTF8) else "utf-8", "surrogateescape"
-    )
 
 
 def _thwarting(change: AddRule, settings: Settings) -> Verdict | None:

@@ -1,13 +1,14 @@
 """Who may use the dashboard and the API."""
 
+import asyncio
 import hashlib
 import hmac
 import math
-import secrets
 import socket
 import time
 from collections.abc import Awaitable, Callable, Sequence
 
+from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
@@ -15,13 +16,12 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from namesieve.system.address import parse_ip
+from namesieve.web.sessions import SESSION_SECONDS, Sessions
 
-SESSION_SECONDS = 30 * 86400
 # Wrong tokens that one address may try in a minute. A script with an old token retries more than
 # a person does, and must not shut that person out.
 TRIES = {"login": 5, "bearer": 60}
 
-_MAX_SESSIONS = 1000
 _MAX_WATCHED = 10_000
 _HEADERS = {
     "content-security-policy": (
@@ -42,26 +42,44 @@ def _digest(text: str) -> bytes:
 
 
 class Lock:
-    """Decides which requests may pass, by token, cookie, host and origin."""
+    """Decides which requests may pass, by token, password and cookie."""
 
-    def __init__(self, token: str, now: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, token: str, state_dir: str) -> None:
         self._token = _digest(token)
-        self._now = now
-        self._sessions: dict[bytes, float] = {}
+        self._now = time.monotonic
+        self._sessions = Sessions(token, state_dir)
         self._failures: dict[tuple[str, str], list[float]] = {}
+        self._hashing = asyncio.Lock()  # each hash takes much memory
 
     def require_access(self, request: Request) -> None:
         scheme, _, token = request.headers.get("authorization", "").partition(" ")
         if scheme.lower() == "bearer":
-            self._try(request, "bearer", token)
-        elif self._sessions.get(_session_of(request), 0) < self._now():
+            key = self._require_tries_left(request, "bearer")
+            if not self._is_token(token):
+                self._note_failure(key)
+                raise _unauthorised("that is not the token")
+        elif not self._sessions.has(_session_of(request)):
             raise _unauthorised("log in, or send Authorization: Bearer TOKEN")
         elif request.method not in ("GET", "HEAD") and "origin" not in request.headers:
             raise HTTPException(403, "a change made with a cookie needs an Origin header")
 
-    def log_in(self, request: Request, token: str, response: Response) -> None:
-        self._try(request, "login", token)
+    async def log_in(self, request: Request, typed: str, response: Response) -> None:
+        """With the password or the token."""
+        async with self._hashing:  # so that tries that come together are counted in turn
+            key, chosen = self._require_tries_left(request, "login"), self._sessions.password
+            if not (
+                self._is_token(typed) or (chosen and await run_in_threadpool(chosen.matches, typed))
+            ):
+                self._note_failure(key)
+                raise _unauthorised(f"that is not the {'password' if chosen else 'token'}")
+            if chosen != self._sessions.password:
+                raise _unauthorised("the password has just been changed")
         self._open_session(request, response)
+
+    def stay_logged_in(self, request: Request, response: Response) -> None:
+        """For the browser whose request has ended all logins."""
+        if (cookie := _session_of(request)) and not self._sessions.has(cookie):
+            self._open_session(request, response)
 
     async def log_in_by_link(
         self, request: Request, redeem: Callable[[], Awaitable[bool]], response: Response
@@ -74,14 +92,10 @@ class Lock:
         self._open_session(request, response)
 
     def _open_session(self, request: Request, response: Response) -> None:
-        if len(self._sessions) >= _MAX_SESSIONS:
-            del self._sessions[next(iter(self._sessions))]
-        session = secrets.token_urlsafe(32)
-        self._sessions[_digest(session)] = self._now() + SESSION_SECONDS
         is_secure = request.scope["scheme"] == "https"
         response.set_cookie(
             _cookie(request),
-            session,
+            self._sessions.open(),
             SESSION_SECONDS,
             secure=is_secure,
             httponly=True,
@@ -89,14 +103,11 @@ class Lock:
         )
 
     def log_out(self, request: Request, response: Response) -> None:
-        self._sessions.pop(_session_of(request), None)
+        self._sessions.close(_session_of(request))
         response.delete_cookie(_cookie(request))
 
-    def _try(self, request: Request, way: str, token: str) -> None:
-        key = self._require_tries_left(request, way)
-        if not hmac.compare_digest(_digest(token.strip()), self._token):
-            self._note_failure(key)
-            raise _unauthorised("that is not the token")
+    def _is_token(self, typed: str) -> bool:
+        return hmac.compare_digest(_digest(typed.strip()), self._token)
 
     def _require_tries_left(self, request: Request, way: str) -> tuple[str, str]:
         """Past the limit even the right token is refused, or guessing would simply go on."""
@@ -104,7 +115,7 @@ class Lock:
         recent = self._recent_failures(key)
         if len(recent) >= TRIES[way]:
             wait = str(math.ceil(recent[0] + 60 - now))
-            raise HTTPException(429, f"too many wrong tokens; wait {wait} s", {"retry-after": wait})
+            raise HTTPException(429, f"too many wrong tries; wait {wait} s", {"retry-after": wait})
         return key
 
     def _recent_failures(self, key: tuple[str, str]) -> list[float]:
@@ -131,8 +142,8 @@ def _cookie(request: Request) -> str:
     return f"namesieve-{(request.scope.get('server') or ('', 0))[1]}"
 
 
-def _session_of(request: Request) -> bytes:
-    return _digest(request.cookies.get(_cookie(request), ""))
+def _session_of(request: Request) -> str:
+    return request.cookies.get(_cookie(request), "")
 
 
 class Boundary:

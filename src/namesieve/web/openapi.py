@@ -8,6 +8,8 @@ import msgspec
 
 from namesieve.system.build import __version__
 
+ZIP = "application/zip"
+
 _ERROR = {"type": "object", "properties": {"error": {"type": "string"}}, "required": ["error"]}
 
 
@@ -36,8 +38,12 @@ def describe(routes: Mapping[tuple[str, str], Callable[..., Any]]) -> dict[str, 
                 "default": _json("Why the request was refused.", _ERROR),
             },
         }
-        schema = schemas[kind.__name__]
-        if method == "GET":
+        if typing.get_type_hints(handler)["return"] is bytes:
+            operation["responses"]["200"] = {"description": "The file.", "content": {ZIP: {}}}
+        schema = schemas.get(kind.__name__, {})
+        if kind is bytes:
+            operation["requestBody"] = {"content": {ZIP: {}}, "required": True}
+        elif method == "GET":
             operation["parameters"] = [
                 {"name": key, "in": "query", "required": key in schema["required"], "schema": value}
                 for key, value in schema["properties"].items()

@@ -1,16 +1,9 @@
 """One change, from the config's text to its next text."""
 
-import contextlib
-import difflib
-import re
-import tomllib
-from collections import Counter
 from typing import Any
 
-import tomlkit
-
+from namesieve.config.rewrite import rewritten
 from namesieve.config.schema import ListConfig
-from namesieve.errors import ConfigError
 from namesieve.web import changes
 from namesieve.web.changes import Change
 from namesieve.web.edits import devices, groups, records, rules, upstreams
@@ -20,17 +13,7 @@ from namesieve.web.edits.tables import prune, put
 
 def edited(text: str, change: Change, lists: list[ListConfig], now: float, important: bool) -> str:
     """`lists` are the file's, with paths resolved. `important` lets a new rule beat others."""
-    expected = tomllib.loads(text)
-    _apply(expected, change, lists, now, important, False)
-    # tomlkit can put a new [table] among dotted keys, where it swallows those that follow.
-    for inline in (False, True):
-        with contextlib.suppress(tomlkit.exceptions.TOMLKitError, ValueError):
-            document = tomlkit.parse(text)
-            _apply(document, change, lists, now, important, inline)
-            new = _with_comments_of(text, tomlkit.dumps(document))
-            if tomllib.loads(new) == expected:
-                return new
-    raise ConfigError("this file's layout cannot be edited safely; make the change by hand")
+    return rewritten(text, lambda new, inline: _apply(new, change, lists, now, important, inline))
 
 
 def _apply(
@@ -81,24 +64,3 @@ def _apply(
         case changes.SetDnssec():
             upstreams.set_dnssec(document, change.validate, inline)
     prune(document, "temporary", lambda item: rules.is_spent(item, now))
-
-
-def _comment_in(line: str) -> str:
-    tokens = re.findall(r""""(?:\\.|[^"\\])*"|'[^']*'|(#.*)""", line)
-    return tokens[-1] if tokens else ""
-
-
-def _with_comments_of(old: str, new: str) -> str:
-    """tomlkit drops the comments beside and below what it removes. We keep every one."""
-    before, after, lines = old.split("\n"), new.split("\n"), []
-    lost = Counter(map(_comment_in, before)) - Counter(map(_comment_in, after))
-    del lost[""]
-    for kind, start, end, new_start, new_end in difflib.SequenceMatcher(
-        None, before, after
-    ).get_opcodes():
-        if kind != "equal":
-            lines += [text for text in map(_comment_in, before[start:end]) if text in lost]
-        for line in after[new_start:new_end]:
-            is_new_table = kind != "equal" and line.startswith("[") and lines and lines[-1].strip()
-            lines += ["", line] if is_new_table else [line]
-    return "\n".join(lines)

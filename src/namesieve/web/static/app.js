@@ -9,6 +9,7 @@ import { overviewPage } from "./overview.js";
 import { queriesPage } from "./queries.js";
 import { recordsPage } from "./records.js";
 import { rulesPage } from "./rules.js";
+import { settingsPage } from "./settings.js";
 import { isEmptyInstall, startPage } from "./start.js";
 import { upstreamsPage } from "./upstreams.js";
 
@@ -22,6 +23,7 @@ const PAGES = {
   "/rules": rulesPage,
   "/records": recordsPage,
   "/upstreams": upstreamsPage,
+  "/settings": settingsPage,
   "/start": startPage,
 };
 
@@ -74,10 +76,10 @@ function showLogin() {
     (fields) => post("login", fields).then(show),
     h("h1.brand", h("img", { src: "icon.svg", alt: "", width: 28, height: 28 }), "namesieve"),
     h("input", { autocomplete: "username", value: "namesieve", hidden: true }), // for password managers
-    h("label", "Token", token),
+    h("label", "Password or token", token),
     errorNote(),
     h("button.primary", "Log in"),
-    h("p.muted.small", "No token at hand? Run ", h("code", "namesieve dashboard"), " on the server, and open the link that it prints."),
+    h("p.muted.small", "No password yet, or forgotten? Run ", h("code", "sudo namesieve dashboard"), " on the server, and open the link that it prints."),
   );
   fill($("#page"), login);
   token.focus();
@@ -102,7 +104,7 @@ async function updateNotices() {
   const { paused_until: until, reload_error: error, reloads } = await get("stats");
   if (!current) return;
   // After an edit by hand the page is drawn again, unless that would lose what is being typed.
-  const isTyping = [...document.querySelectorAll("main input")].some((input) => input.type !== "checkbox" && input.value);
+  const isTyping = [...document.querySelectorAll("main input")].some((input) => input.type !== "checkbox" && !input.hidden && input.value);
   current.reloads ??= reloads.ok + reloads.failed;
   if (current.reloads !== reloads.ok + reloads.failed && !current.keepsState && !isTyping) show();
   if (shownNotices === (shownNotices = `${until} ${error}`)) return;
@@ -110,7 +112,7 @@ async function updateNotices() {
   fill(
     $("#notices"),
     until && h("p.notice.row", `Blocking is paused until ${moment(new Date(until * 1000))}.`, button("button", "Resume", () => steer("resume"))),
-    error && h("p.notice.row", `The last edit was not applied, and the config before it still serves. ${error}`),
+    error && h("p.notice.row", `The last edit was not applied, and the last good config serves. ${error}`, h("a", { href: "#/settings" }, "See the history")),
   );
 }
 

@@ -13,9 +13,11 @@ const EFFECTS = [
 
 export const lockedNotice = (config) => config.locked && h("p.notice", config.locked);
 
-export async function applyChange(config, change, doneText) {
+export const applyChange = (config, change, doneText) => writeConfig(config, "change", { change }, doneText);
+
+export async function writeConfig(config, route, body, doneText) {
   try {
-    doneText = (await post("change", { change, revision: config.revision })).warning ?? doneText;
+    doneText = (await post(route, { ...body, revision: config.revision })).warning ?? doneText;
   } catch (error) {
     // What was typed stays, and the next try is against the file as it is now.
     if (error.status === 409) config.revision = (await get("config")).revision;

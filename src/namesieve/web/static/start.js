@@ -4,6 +4,7 @@ import { catalogue, KNOWN_LISTS, titleOf } from "./catalogue.js";
 import { applyChange, lockedNotice } from "./changes.js";
 import { badge, card, errorNote, fill, form, h, redrawing } from "./dom.js";
 import { counted } from "./format.js";
+import { passwordCard } from "./settings.js";
 import { defaultUpstreams } from "./upstreams.js";
 
 const isLoopback = (address) => /^(127\.|::1?$)/.test(address);
@@ -20,8 +21,8 @@ export async function startPage(page) {
   const [config, { lists }] = await Promise.all([get("config"), get("lists")]);
   const rest = h("div.stack");
   const draw = redrawing(rest, ({ upstreams, reach, devices }) => [defaultUpstreams("2. Check the upstreams", upstreams, config), listening(reach, config), router(reach, devices)]);
-  const intro = h("p.muted", "Four steps give every device on your network ad and tracker blocking.");
-  fill(page, h("div.stack.steps", h("h1", "Set up filtering"), intro, lockedNotice(config), blocklist(lists, config), rest, h("p", h("a", { href: "#/" }, "Go to the overview"))));
+  const intro = h("p.muted", "Five steps give every device on your network ad and tracker blocking.");
+  fill(page, h("div.stack.steps", h("h1", "Set up filtering"), intro, lockedNotice(config), blocklist(lists, config), rest, passwordCard("5. Choose a password", config), h("p", h("a", { href: "#/" }, "Go to the overview"))));
   async function update() {
     const [upstreams, reach, { devices }] = await Promise.all([get("upstreams"), get("reach"), get("devices")]);
     const others = devices.filter(({ last_seen, address }) => last_seen && !isLoopback(address) && !reach.addresses.includes(address));

@@ -1,0 +1,1 @@
+"""`backup` and `restore`: a set-up in one zip."""

@@ -1,0 +1,58 @@
+"""Make a backup."""
+
+import contextlib
+import io
+import os
+import zipfile
+
+import msgspec
+
+from namesieve.backup import layout
+from namesieve.config.settings import load
+from namesieve.config.source import Source
+from namesieve.config.watch import Watch
+from namesieve.errors import ConfigError
+from namesieve.lists.decode import open_bytes
+from namesieve.lists.store import ListStore
+from namesieve.service import password
+from namesieve.system import archives, host
+from namesieve.system.build import __version__
+
+
+def pack(source: Source) -> tuple[bytes, list[str]]:
+    """Return the zip, and the paths of the files in it."""
+    path = os.path.abspath(source.path or "")
+    if not os.path.isfile(path):
+        raise ConfigError(f"there is no config at {path} to back up; name it with -c")
+    folder, watch = os.path.dirname(path), Watch()
+    # What flags add is not the config's, so it is not in its backup.
+    own = {key: value for key, value in source.overrides.items() if key == "state_dir"}
+    with contextlib.closing(ListStore()) as store:
+        settings = load(Source(path, overrides=own, flags=dict.fromkeys(own, "")), store, watch)
+    skipped = {path, host.RESOLV_CONF, *(item.copy.path for item in settings.lists if item.copy)}
+    files = [file for file in watch.files if file not in skipped and os.path.isfile(file)]
+    members = {layout.CONFIG: path} | {layout.member_for(file, folder): file for file in files}
+    if password.load(state_dir := settings.config.state_dir or ""):
+        members[password.FILE_NAME] = os.path.join(state_dir, password.FILE_NAME)
+    _require_restorable(list(members.values()))
+    named = {
+        typed: layout.member_for(layout.located(typed, folder), folder)
+        for typed in layout.named_paths(path, settings.document.text)
+    }
+    manifest = layout.Manifest(__version__, {t: m for t, m in named.items() if m in members})
+    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(layout.MANIFEST, msgspec.json.encode(manifest))
+        for name, file in members.items():
+            with open_bytes(file) as content:
+                archive.writestr(name.encode(errors="replace").decode(), content.read())
+    return packed.getvalue(), list(members.values())
+
+
+def _require_restorable(paths: list[str]) -> None:
+    room = archives.MAX_BYTES - archives.MAX_BYTES // 100  # for the manifest and the zip's own
+    if len(paths) >= archives.MAX_MEMBERS or sum(map(os.path.getsize, paths)) > room:
+        raise ConfigError(
+            f"a backup holds up to {archives.MAX_MEMBERS:,} files and {archives.MAX_BYTES >> 20} "
+            f"MB, and this config names more (the largest is {max(paths, key=os.path.getsize)}); "
+            "copy its folder instead"
+        )

@@ -1,0 +1,30 @@
+"""namesieve password"""
+
+import io
+import sys
+
+import click
+
+from namesieve.cli.options import config_of, with_folders
+from namesieve.cli.terminal import echo
+from namesieve.config.source import Source
+from namesieve.service import password
+from namesieve.wire.text import printable
+
+
+@click.command("password", short_help="Set the dashboard's password.")
+@with_folders
+def command(source: Source) -> int:
+    """Set the dashboard's password, from a prompt or from standard input.
+
+    It applies at once, and ends every login. The token keeps working.
+    """
+    state_dir = config_of(source).state_dir or ""
+    if sys.stdin and sys.stdin.isatty():
+        typed = click.prompt("New password", hide_input=True, confirmation_prompt=True, err=True)
+    else:
+        data = (sys.stdin.buffer if sys.stdin else io.BytesIO()).read(8 * password.LONGEST)
+        typed = data.decode("utf-8-sig", "surrogateescape")
+    password.store(state_dir, password.hash_of(typed))
+    echo(printable(f"the password is set, for the dashboard that keeps its state in {state_dir}"))
+    return 0
