@@ -1,5 +1,7 @@
 """Questions that need further questions."""
 
+import itertools
+
 import dns.flags
 import pytest
 
@@ -130,3 +132,14 @@ def test_ds_goes_where_the_parents_names_go(serve, corp, upstreams, upstream):
         server.ask(name, "DS")
     assert upstream.names == list(routes)
     assert (corp.names, lab.names) == (["lab.corp.example"], ["x.lab.corp.example"])
+
+
+@pytest.mark.parametrize("between", [[], ["edge.example."]])
+def test_an_upstreams_alias_back_to_our_own_gives_the_address(serve, upstream, between):
+    names = ["safe.search.example.", *between, "search.example."]
+    lines = [f"{owner} 300 CNAME {target}" for owner, target in itertools.pairwise(names)]
+    knows(upstream, *lines, "search.example. 300 A 192.0.2.7")
+    records = {"search.example": "CNAME safe.search.example", "a.test": "CNAME search.example"}
+    server = serve(records=records)
+    assert values(server.ask("search.example")) == ["safe.search.example.", "192.0.2.7"]
+    assert values(server.ask("a.test"))[-2:] == ["safe.search.example.", "192.0.2.7"]

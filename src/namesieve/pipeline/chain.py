@@ -1,6 +1,6 @@
 """An answer that is put together from several: local aliases, and those of different routes."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from namesieve.querylog.events import BOGUS, INSECURE, SECURE
 from namesieve.wire import names
@@ -15,12 +15,14 @@ class AliasChain:
     def __init__(self, is_local: bool) -> None:
         self.targets: tuple[str, ...] = ()  # of the aliases that were looked up
         self.outcome = self.upstream = ""  # of the latest look-up that was no cache hit
+        self.own_names: set[str] = set()  # those that have a local alias
         self._security = SECURE
         self._records: list[ResourceRecord] = []
         self._flags = AA if is_local else AD
 
-    def add_local(self, aliases: Iterable[ResourceRecord]) -> None:
+    def add_local(self, aliases: Sequence[ResourceRecord]) -> None:
         self._records += aliases
+        self.own_names.update(names.to_text(alias.name) for alias in aliases)
         self._flags &= ~AD
         self._security = ""
 

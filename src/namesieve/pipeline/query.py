@@ -7,13 +7,9 @@ from collections.abc import Callable
 
 from namesieve.cache.entry import Entry
 from namesieve.pipeline.access import Client
-from namesieve.pipeline.chain import AliasChain
+from namesieve.pipeline.decision import Decision
 from namesieve.pipeline.lookup import Waiter
-from namesieve.rules.rule import BLOCKED, Verdict
-from namesieve.rules.view import View
-from namesieve.wire.addresses import addresses_in
-from namesieve.wire.codes import ANSWER
-from namesieve.wire.query import Query, fold, question_for
+from namesieve.wire.query import Query
 from namesieve.wire.reply import DATAGRAM
 
 
@@ -27,14 +23,14 @@ class Channel:
 
 
 class ClientQuery(Waiter):
-    """`verdict` is for the name asked. `hop` and `question` are for the name that is sought now,
-    which is another once aliases have led on; `chain` then holds those aliases.
-    """
+    """It has a `decision` once it has proved sound, and its client may ask."""
 
     __slots__ = (
-        *("_channel", "_resume", "_token", "asked", "carrier", "chain", "client", "data", "hop"),
-        *("is_waiting", "name", "question", "reply", "started", "verdict", "view"),
+        *("_channel", "_resume", "_token", "asked", "carrier", "client", "data", "decision"),
+        *("is_waiting", "reply", "started"),
     )
+
+    decision: Decision
 
     def __init__(
         self,
@@ -50,44 +46,12 @@ class ClientQuery(Waiter):
         self.asked = Query(data)
         self.client = client
         self.carrier = carrier
-        self.chain: AliasChain | None = None
         self.reply: bytes | None = None
         self.is_waiting = False
         self.started = 0.0
         self._channel = channel
         self._token = token
         self._resume = resume
-
-    def begin(self, view: View, verdict: Verdict) -> None:
-        self.view, self.verdict = view, verdict
-        if verdict.aliases:
-            self.chain = AliasChain(True)
-            self.go_on(verdict, self.asked.name)
-        else:
-            self.hop, self.name = verdict, self.asked.name
-            if verdict.route is not None:
-                self.question = fold(self.asked.question)
-
-    def go_on(self, hop: Verdict, name: str) -> None:
-        """Seek `name` next, or the name at which its local aliases end."""
-        if hop.aliases and hop.target is not None and self.chain is not None:
-            self.chain.add_local(hop.aliases)
-            name = hop.target
-        self.hop, self.name, self.question = hop, name, question_for(name, self.asked.qtype)
-
-    def screen_addresses(self, entry: Entry) -> None:
-        """Apply the address rules, and then rebind protection."""
-        view, qtype = self.view, self.asked.qtype
-        if view.has_address_rules and entry.answer.counts[0] and not self.hop.allowed:
-            addresses = []
-            for record in entry.answer.records(self.question):
-                if record.section == ANSWER:
-                    addresses += addresses_in(record)
-            self.verdict = view.screen_answer(self.verdict, self.name, qtype, addresses)
-        if entry.is_private and self.verdict.action != BLOCKED and not self.verdict.allowed:
-            verdict = view.screen_address(self.hop, self.name, qtype)
-            if verdict.action == BLOCKED:
-                self.verdict = verdict
 
     def take(self, entry: Entry, outcome: str, upstream: str, raw: bytes, now: int) -> None:
         self._resume(self, entry, outcome, upstream, raw, now)

@@ -4,6 +4,7 @@ from namesieve.cache.entry cimport Entry
 from namesieve.cache.memory cimport Cache
 from namesieve.pipeline.access cimport Client
 from namesieve.pipeline.counters cimport Tally
+from namesieve.pipeline.decision cimport Decision
 from namesieve.pipeline.query cimport ClientQuery
 from namesieve.pipeline.reporter cimport Reporter
 from namesieve.wire.octets cimport aged, name_end, readdressed, ready_key
@@ -32,9 +33,9 @@ cdef class ReadyReplies:
     cpdef bytes reply_to(self, bytes data, Client client, int carrier, long long now)
     @cython.locals(
         tables=tuple, table=dict, ready=ReadyReply, end=Py_ssize_t, key=bytes, reply=bytes,
-        is_joined=bint, is_new=bint,
+        is_joined=bint, is_new=bint, decision=Decision, entry=Entry,
     )
-    cpdef keep(self, ClientQuery query, reason, Entry entry, long long now)
+    cpdef keep(self, ClientQuery query, reason, long long now)
 
 @cython.locals(additionals=int)
 cdef bint _is_whole(bytes reply, ClientQuery query, Entry entry)

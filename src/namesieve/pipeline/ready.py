@@ -88,10 +88,12 @@ class ReadyReplies:
             self._reporter.publish(client.device, data, reply, ready.reason, 0.0)
         return reply
 
-    def keep(self, query: ClientQuery, reason: Reason, entry: Entry | None, now: int) -> None:
+    def keep(self, query: ClientQuery, reason: Reason, now: int) -> None:
         """Keep a query's reply, if the same query would get it again."""
-        is_joined = query.chain is not None and bool(query.chain.targets)
-        if query.hop.varies or (entry is not None and not entry.serial):
+        decision = query.decision
+        entry = decision.entry
+        is_joined = decision.chain is not None and bool(decision.chain.targets)
+        if decision.hop.varies or (entry is not None and not entry.serial):
             return
         if query.is_waiting:
             if is_joined or reason.outcome != FORWARDED or self._count >= MAX_READY_AHEAD:
@@ -103,9 +105,9 @@ class ReadyReplies:
         # The key holds only if the first zero byte is the end of the name.
         if reply is None or end != len(query.asked.question) + 7:
             return
-        tables = self._tables.get(query.view)
+        tables = self._tables.get(decision.view)
         if tables is None:
-            tables = self._tables[query.view] = ({}, {}, {})
+            tables = self._tables[decision.view] = ({}, {}, {})
         key, table = ready_key(query.data, end), tables[query.carrier]
         is_new = key not in table
         if (is_new and self._count >= MAX_READY) or len(reply) + len(key) > MAX_READY_SIZE:
@@ -118,7 +120,11 @@ class ReadyReplies:
         if entry is not None:
             ready.cache_key, ready.serial = entry.key, entry.serial
             # A reply that holds the entry's records as they are can count down by itself.
-            if reason.outcome == CACHED and not is_joined and _is_whole(reply, query, entry):
+            if (
+                reason.outcome == CACHED
+                and decision.answer is entry.answer
+                and _is_whole(reply, query, entry)
+            ):
                 ready.ttl_offsets, ready.until = entry.answer.ttl_offsets, entry.prefetch_time()
                 ready.addresses = entry.answer.addresses
 

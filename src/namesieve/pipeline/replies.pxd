@@ -1,6 +1,6 @@
 cimport cython
 
-from namesieve.cache.entry cimport Entry
+from namesieve.pipeline.decision cimport Decision
 from namesieve.pipeline.query cimport ClientQuery
 from namesieve.pipeline.ready cimport ReadyReplies
 from namesieve.pipeline.reporter cimport Reporter
@@ -14,6 +14,6 @@ cdef class Replies:
     cdef Reporter _reporter
     cdef ReadyReplies _ready
 
-    @cython.locals(asked=Query, verdict=Verdict, answer=Answer, age=cython.longlong, targets=tuple)
-    cpdef send(self, ClientQuery query, Entry entry, outcome, upstream, raw, long long now)
+    @cython.locals(asked=Query, decision=Decision, verdict=Verdict, answer=Answer)
+    cpdef send(self, ClientQuery query, raw, long long now)
     cdef _finish(self, ClientQuery query, bytes reply, reason)

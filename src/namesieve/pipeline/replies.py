@@ -1,14 +1,13 @@
-"""The last stage: from a verdict and an entry to the bytes that the client gets."""
+"""The last stage: from a decision to the bytes that the client gets."""
 
-from namesieve.cache.entry import Entry
 from namesieve.errors import WireError
 from namesieve.pipeline.query import ClientQuery
 from namesieve.pipeline.ready import ReadyReplies
 from namesieve.pipeline.reporter import Reporter
-from namesieve.querylog.events import BLOCKED, CACHED, FAILED, LOCAL, Reason
+from namesieve.querylog.events import BLOCKED, FAILED, LOCAL, Reason
 from namesieve.wire import codes, edns
 from namesieve.wire.answer import Answer
-from namesieve.wire.reply import failure, render, with_age
+from namesieve.wire.reply import failure, render
 
 _INTERNAL_FAULT = failure(codes.SERVFAIL, codes.EDE_OTHER, "internal error")
 
@@ -21,50 +20,27 @@ class Replies:
         self._reporter = reporter
         self._ready = ready
 
-    def send(
-        self,
-        query: ClientQuery,
-        entry: Entry | None,
-        outcome: str,
-        upstream: str,
-        raw: bytes,
-        now: int,
-    ) -> None:
-        """Without an entry, the answer is that of the query's hop."""
-        asked, verdict, chain = query.asked, query.verdict, query.chain
-        answer = query.hop.answer if entry is None else entry.answer
-        age = 0 if entry is None else now - entry.stored
-        targets = () if entry is None else entry.targets
-        security = "" if entry is None else entry.security
-        if chain is not None:
-            targets = chain.targets + targets
-            security = chain.weakest(security)
+    def send(self, query: ClientQuery, raw: bytes, now: int) -> None:
+        """`raw` is the last reply of an upstream."""
+        asked, decision = query.asked, query.decision
+        verdict, answer, outcome = decision.verdict, decision.answer, decision.outcome
         note = b""
-        if verdict.action == BLOCKED:
-            answer, outcome, age = verdict.answer, BLOCKED, 0
-            if asked.edns_version >= 0:
-                note = edns.extended_error(codes.EDE_BLOCKED, verdict.public_reason())
-        elif chain is not None and answer is not None and outcome != FAILED:
-            answer, age = chain.joined(asked.question, with_age(answer, age), query.question), 0
-            if verdict.aliases:
-                outcome = LOCAL
-            elif entry is None or outcome == CACHED:
-                outcome, upstream = chain.outcome, chain.upstream
-        assert answer is not None
+        if outcome == BLOCKED and asked.edns_version >= 0:
+            note = edns.extended_error(codes.EDE_BLOCKED, verdict.public_reason())
         reason = Reason(
             outcome,
-            query.view.group,
+            decision.view.group,
             verdict.rule,
             verdict.audit,
             verdict.route.label if verdict.route is not None else "",
-            targets,
-            upstream,
+            decision.targets,
+            decision.upstream,
             raw if self.shows_upstream_replies else b"",
-            security if outcome not in (BLOCKED, LOCAL) else "",
+            decision.security if outcome not in (BLOCKED, LOCAL) else "",
             edns.extended_error_in(answer.options)[1] if outcome == FAILED else "",
         )
-        self._finish(query, render(asked, answer, query.carrier, age, note), reason)
-        self._ready.keep(query, reason, entry, now)
+        self._finish(query, render(asked, answer, query.carrier, decision.age, note), reason)
+        self._ready.keep(query, reason, now)
 
     def reject(self, query: ClientQuery, error: Answer, outcome: str) -> None:
         self._finish(query, render(query.asked, error, query.carrier), Reason(outcome))

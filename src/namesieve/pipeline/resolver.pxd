@@ -3,6 +3,7 @@ cimport cython
 from namesieve.cache.entry cimport Entry
 from namesieve.pipeline.access cimport Access, Client
 from namesieve.pipeline.counters cimport Counters
+from namesieve.pipeline.decision cimport Decision
 from namesieve.pipeline.lookup cimport Lookups
 from namesieve.pipeline.query cimport ClientQuery
 from namesieve.pipeline.ready cimport ReadyReplies
@@ -30,8 +31,9 @@ cdef class Resolver:
     cpdef answer(self, bytes data, address, channel, int carrier, token, long long now)
     @cython.locals(asked=Query, view=View)
     cdef _decide(self, ClientQuery query, bint is_limited, long long now)
-    @cython.locals(asked=Query)
-    cdef _look_up(self, ClientQuery query, long long now)
+    @cython.locals(asked=Query, decision=Decision)
+    cdef _look_up_or_reply(self, ClientQuery query, raw, long long now)
+    @cython.locals(decision=Decision)
     cpdef _take_entry(self, ClientQuery query, Entry entry, outcome, upstream, raw, long long now)
     @cython.locals(now=cython.longlong)
     cpdef long long second(self)

@@ -1,12 +1,12 @@
-"""The way of a query: access, ready reply, validity, policy, look-up, aliases, screen, reply."""
+"""The way of a query: access, ready reply, validity, decision and look-ups, reply."""
 
 from __future__ import annotations
 
 from namesieve.cache.entry import Entry
 from namesieve.config.schema import Config
 from namesieve.pipeline.access import Access
-from namesieve.pipeline.aliases import follow_aliases
 from namesieve.pipeline.counters import Counters
+from namesieve.pipeline.decision import Decision
 from namesieve.pipeline.lookup import Lookups
 from namesieve.pipeline.query import Channel, ClientQuery
 from namesieve.pipeline.ready import ReadyReplies
@@ -15,6 +15,7 @@ from namesieve.pipeline.reporter import Reporter
 from namesieve.querylog.events import INVALID, LIMITED, REFUSED
 from namesieve.rules.policy import Policy
 from namesieve.rules.validity import DENIED, deserves_reply, read_query
+from namesieve.system.budget import Budget
 from namesieve.system.clock import Clock
 from namesieve.wire import codes
 from namesieve.wire.answer import Answer
@@ -75,30 +76,29 @@ class Resolver:
         elif error is not None:
             self._replies.reject(query, error, INVALID)
         else:  # policy comes before the cache, so that a new rule applies at once
-            query.begin(view, view.decide(asked.name, asked.qtype, asked.qclass))
-            self._look_up(query, now)
+            query.decision = Decision(asked, view)
+            self._look_up_or_reply(query, b"", now)
 
-    def _look_up(self, query: ClientQuery, now: int) -> None:
-        asked, route = query.asked, query.hop.route
-        if route is None:
-            self._replies.send(query, None, query.hop.action, "", b"", now)
+    def _look_up_or_reply(self, query: ClientQuery, raw: bytes, now: int) -> None:
+        asked, decision = query.asked, query.decision
+        if decision.route is None:
+            self._replies.send(query, raw, now)
         else:
             subnet = asked.subnet if self._passes_subnet and not query.client.is_forwarder else b""
             self.lookups.ask(
-                route, query.question, asked.flags, asked.dnssec_ok, subnet, query, now
+                decision.route, decision.question, asked.flags, asked.dnssec_ok, subnet, query, now
             )
 
     def _take_entry(
         self, query: ClientQuery, entry: Entry, outcome: str, upstream: str, raw: bytes, now: int
     ) -> None:
         """The look-up has ended, at once or later."""
+        decision = query.decision
         try:
-            if entry.targets and follow_aliases(query, entry, outcome, upstream, now):
-                self._look_up(query, now)
-                return
-            if entry.is_private or query.view.has_address_rules:
-                query.screen_addresses(entry)
-            self._replies.send(query, entry, outcome, upstream, raw, now)
+            decision.take(entry, outcome, upstream, now)
+            if decision.route is not None and query.budget is None:
+                query.budget = Budget()
+            self._look_up_or_reply(query, raw, now)
         except Exception as error:
             self._replies.fail(query, error)
 

@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from namesieve.config.settings import Settings
+from namesieve.reports.rehearsal import query_for, rehearse
 from namesieve.reports.validation import exemption, manner_of
 from namesieve.rules.clients import NAME, Device
 from namesieve.rules.networks import with_address
-from namesieve.rules.rule import BUILT_IN, EFFECT_NAMES, REFUSE, ROUTE, Rule, Verdict
-from namesieve.rules.validity import DENIED, read_query
+from namesieve.rules.rule import BUILT_IN, EFFECT_NAMES, FORWARD, REFUSE, ROUTE, Rule, Verdict
+from namesieve.rules.validity import DENIED
 from namesieve.system.address import IPAddress
 from namesieve.wire import codes, display, names, text
-from namesieve.wire.query import Query, Request, question_for
-from namesieve.wire.scan import ResourceRecord
 
 
 def rule_json(rule: Rule | None) -> dict[str, Any] | None:
@@ -44,31 +43,28 @@ def explain(
     device = client if isinstance(client, Device) else Device(str(client))
     view = settings.policy.view(device.ip, now, group, device)
     matches = view.matches(name, qtype)
-    wire = Request(question_for(name, qtype), codes.RD).to_wire(0)
-    error = read_query(Query(wire), wire, settings.config.profile == "filter")
+    query, error = query_for(name, qtype, is_strict=settings.config.profile == "filter")
+    met, records = [], []
     if not (group or is_admitted(settings, device)):
         denial = Rule(ROUTE, BUILT_IN, None, f"{device.address} is not in allow_from")
         verdict = Verdict(REFUSE, denial, DENIED)
     elif error:
         verdict = Verdict(REFUSE, Rule(ROUTE, BUILT_IN, None, error.options[6:].decode()), error)
     else:
-        verdict = view.decide(name, qtype)
-        if verdict.route:
-            verdict = view.screen(verdict, qtype, cnames)
-            sought = verdict.target or name
-            verdict = view.screen_answer(verdict, sought, qtype, addresses)
-            for address in addresses:
-                rules = view.address_rules(address, sought, qtype)
-                matches += [with_address(rule, address) for rule in rules]
+        decision = rehearse(query, view, cnames, addresses)
+        verdict, sought = decision.verdict, decision.name
+        met = [*(names.to_text(alias.rdata) for alias in verdict.aliases), *decision.targets]
+        for address in addresses if decision.entry else ():
+            rules = view.address_rules(address, sought, qtype)
+            matches += [with_address(rule, address) for rule in rules]
+        if verdict.action != FORWARD:
+            found = decision.answer.records(query.question)
+            records = [record for record in found if record.section == codes.ANSWER]
 
-    for target in [*(names.to_text(alias.rdata) for alias in verdict.aliases), *cnames]:
+    for target in met:
         matches += view.matches(target, qtype)
     matches = sorted(dict.fromkeys(matches), key=lambda rule: rule != verdict.rule)
-    records: list[ResourceRecord] = list(verdict.aliases)
     owner = verdict.target if verdict.aliases and verdict.target is not None else name
-    if verdict.answer:
-        found = verdict.answer.records(question_for(owner, qtype))
-        records += [record for record in found if record.section == codes.ANSWER]
     route = verdict.route
     exempt = exemption(route, owner, now) if route else None
     is_built_in = verdict.rule is not None and verdict.rule.source == BUILT_IN

@@ -1,5 +1,6 @@
 """Put logged queries before other settings, and see which would be answered differently."""
 
+import bisect
 import functools
 import itertools
 import re
@@ -13,15 +14,16 @@ from namesieve.errors import without_passwords
 from namesieve.querylog import events
 from namesieve.querylog.rows import MAX_ANSWER, Row, question_and_answer
 from namesieve.reports.explain import rule_json
+from namesieve.reports.rehearsal import query_for, rehearse
 from namesieve.rules.clients import Device
 from namesieve.rules.networks import address_named_in
-from namesieve.rules.rule import BLOCKED, BUILT_IN, FORWARD, LOCAL, REFUSE, Rule, Verdict
+from namesieve.rules.policy import Policy
+from namesieve.rules.rule import BLOCKED, BUILT_IN, FORWARD, LOCAL, REFUSE, Rule
 from namesieve.rules.view import View
 from namesieve.wire.addresses import is_private_address
 from namesieve.wire.codes import IN
-from namesieve.wire.query import Query, Request, question_for
 from namesieve.wire.reply import STREAM, render
-from namesieve.wire.text import pack_address, rdata_text, type_number
+from namesieve.wire.text import address_text, pack_address, type_number
 
 MAX_ROWS = 1_000_000
 MAX_NAMES_SHOWN = 200
@@ -30,6 +32,8 @@ CHANGES = ("blocked", "unblocked", "local", "routed", "refused")
 
 _ACTIONS = {events.LOCAL: LOCAL, events.BLOCKED: BLOCKED, events.REFUSED: REFUSE}
 _HINTS = re.compile(r'ipv[46]hint="?([0-9a-f.:,]+)')
+_ANY_PRIVATE_ADDRESS = bytes([10, 0, 0, 1])
+_OTHER_CLASS = 3  # the rules treat all but IN alike
 _type_number = functools.cache(type_number)
 
 
@@ -38,29 +42,28 @@ class _Fate(NamedTuple):
     route: str
     answer: frozenset[str] | None = None  # of a local one, if it is known
     rule: Rule | None = None
+    may_be_alias: bool = False  # the log does not tell of a local alias whose target has failed
 
 
 def replay(
     rows: Iterable[Row], candidate: Settings, current: Settings | None = None
 ) -> dict[str, Any]:
     """Compare with what `current` would do or, without it, with what was logged."""
+    turns = sorted({end for item in (candidate, current) if item for end in item.policy.ends})
     has_schedules = any(item and item.config.schedules for item in (candidate, current))
     minds_addresses = any(
-        rules.has_networks
-        for item in filter(None, (candidate, current))
-        for group in item.policy.groups
-        for rules, _ in group.rule_sets
+        item.policy.has_address_rules for item in filter(None, (candidate, current))
     )
+    after_change, before_change = _Rehearser(candidate), current and _Rehearser(current)
     # Queries that no rule can tell apart are decided once.
     counts: Counter[tuple[Any, ...]] = Counter()
     samples: dict[tuple[Any, ...], Row] = {}
     client_names: dict[str, str] = {}
     for row in itertools.islice(rows, MAX_ROWS):
         if row.verdict not in (events.INVALID, events.LIMITED) and row.name != "-":
-            minute = row.time // 60 if has_schedules else 0
+            minute = (row.time // 60 if has_schedules else 0, bisect.bisect(turns, row.time))
             key: tuple[Any, ...] = (row.client, row.group, row.name, row.type, row.cnames, minute)
-            key += (_logged(row), _is_private(row.answer), minds_addresses and _addresses(row))
-            key += (_device(row),)
+            key += (_logged(row), _addresses(row, minds_addresses), _lease(row), _device(row))
             counts[key] += 1
             samples.setdefault(key, row)
             if row.client_name:
@@ -68,8 +71,8 @@ def replay(
 
     changes: dict[str, dict[str, dict[str, Any]]] = {kind: {} for kind in CHANGES}
     for key, row in samples.items():
-        before = _decide(current, row) if current else _logged(row)
-        after = _decide(candidate, row)
+        before = before_change.fate(row) if before_change else _logged(row)
+        after = after_change.fate(row)
         if kind := _change(before, after):
             fresh = {
                 "name": row.name,
@@ -100,82 +103,99 @@ def _device(row: Row) -> Device:
 
 def _logged(row: Row) -> _Fate:
     action = _ACTIONS.get(row.verdict, FORWARD)
-    if row.verdict == events.FAILED and row.rule_effect == "record":  # an alias's target failed
-        return _Fate(LOCAL, "")
     answer = _own_part(row.answer) if action == LOCAL else None
-    return _Fate(action, _shown(row.route or "") if action == FORWARD else "", answer)
+    route = _shown(row.route or "") if action == FORWARD else ""
+    return _Fate(action, route, answer, may_be_alias=row.verdict == events.FAILED)
 
 
 @functools.lru_cache(4096)
 def _own_part(answer: str) -> frozenset[str] | None:
     """Of a logged answer: its values in any order or, as the rest may vary, its first alias."""
-    values = answer.split(", ")
     if answer == "TRUNCATED" or len(answer) > MAX_ANSWER:
         return None
-    return frozenset([value for value in values if value.startswith("CNAME ")][:1] or values)
+    # A name in the answer takes its case from the question.
+    values = [value if '"' in value else value.lower() for value in answer.split(", ")]
+    return frozenset([value for value in values if value.startswith("cname ")][:1] or values)
+
+
+def _addresses(row: Row, are_all_wanted: bool = True) -> tuple[bytes, ...]:
+    """Those of the answer. Of one that was blocked for an address, only that is known."""
+    if row.verdict != events.BLOCKED:
+        found = _addresses_in(row.answer) if row.route else ()
+    elif row.rule_source == BUILT_IN:  # rebind protection
+        found = (_ANY_PRIVATE_ADDRESS,)
+    else:
+        found = tuple(filter(None, [address_named_in(row.rule_text or "")]))
+    return found if are_all_wanted else tuple(filter(is_private_address, found))
 
 
 @functools.lru_cache(4096)
-def _is_private(answer: str) -> bool:
-    return any(map(is_private_address, filter(None, map(pack_address, answer.split(", ")))))
-
-
-def _addresses(row: Row) -> frozenset[bytes]:
-    """Those that an upstream gave. Of an answer blocked for an address, only that one is known."""
-    if row.verdict == events.BLOCKED:
-        return frozenset(filter(None, [address_named_in(row.rule_text or "")]))
-    return _addresses_in(row.answer) if row.route else frozenset()
-
-
-@functools.lru_cache(4096)
-def _addresses_in(answer: str) -> frozenset[bytes]:
+def _addresses_in(answer: str) -> tuple[bytes, ...]:
     values = answer.split(", ")
     for value in answer.split(", "):
         if value.startswith(("HTTPS ", "SVCB ")):
             values += ",".join(_HINTS.findall(value)).split(",")
-    return frozenset(filter(None, map(pack_address, values)))
+    return tuple(sorted(set(filter(None, map(pack_address, values)))))
 
 
-def _local_answer(verdict: Verdict, name: str, qtype: int) -> str:
-    if verdict.aliases or not verdict.answer:
-        return f"CNAME {rdata_text(verdict.aliases[0])}"
-    query = Query(wire := Request(question_for(name, qtype), 0).to_wire(0))
-    query.read_body(wire)
-    return question_and_answer(render(query, verdict.answer, STREAM))[2]
+def _lease(row: Row) -> tuple[str, tuple[str, ...]]:
+    """The name and the addresses of a lease that may have answered, and may be gone by now."""
+    last = row.answer.rpartition("CNAME ")[2].partition(", ")[0].lower().removesuffix(".")
+    addresses = tuple(map(address_text, _addresses_in(row.answer)))
+    if row.rule_source == LEASES:
+        name, _, address = (row.rule_text or "").partition("=")
+        return name, addresses or (address,)
+    is_near = "CNAME " in row.answer and any(map(is_private_address, _addresses_in(row.answer)))
+    return (last, addresses) if is_near else ("", ())
 
 
-def _decide(settings: Settings, row: Row) -> _Fate:
-    class_name, _, type_name = row.type.rpartition(" ")  # such as "CH TXT"; IN is left out
-    qclass = 0 if class_name else IN  # the rules treat all other classes alike
-    device = settings.devices.renamed(_device(row))
-    ip, qtype = device.ip, _type_number(type_name) or 0
-    # A masked address may fall outside a narrow allow_from, which says nothing of the client.
-    is_masked = settings.config.query_log.mask_clients and row.verdict != events.REFUSED
-    # Nor does allow_from apply to those behind a trusted forwarder.
-    may_be_behind = settings.devices.forwarders and row.verdict != events.REFUSED
-    if ip is None or not (settings.policy.admits(ip, device.id) or is_masked or may_be_behind):
-        return _Fate(REFUSE, "")
-    view = settings.policy.view(ip, row.time, row.group if is_masked else None, device)
-    name = "" if row.name == "." else row.name
-    verdict = view.decide(name, qtype, qclass)
-    is_configured = verdict.action == LOCAL and verdict.answer and verdict.answer.counts[0]
-    if row.rule_source == LEASES and settings.devices.domain and not is_configured:
-        return _logged(row)  # the lease may be gone by now, which is no change of the config
-    if verdict.route and row.cnames:
-        verdict = view.screen(verdict, qtype, row.cnames.split())
-    was_rebinding = row.verdict == events.BLOCKED and row.rule_source == BUILT_IN
-    is_theirs = row.route and not _leads_home(view, qtype, (row.cnames or "").split())
-    if verdict.route and view.has_address_rules and (is_theirs or row.verdict == events.BLOCKED):
-        addresses = sorted(_addresses(row))
-        verdict = view.screen_answer(verdict, verdict.target or name, qtype, addresses)
-    if verdict.route and (was_rebinding or (is_theirs and _is_private(row.answer))):
-        verdict = view.screen_address(verdict, name, qtype)
-    route = _shown(verdict.route.label) if verdict.route and verdict.action == FORWARD else ""
-    answer = _own_part(_local_answer(verdict, name, qtype)) if verdict.action == LOCAL else None
-    return _Fate(verdict.action, route, answer, verdict.rule)
+class _Rehearser:
+    """Gives logged queries to the server's decision, under one config."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._with_lease = functools.lru_cache(256)(self._policy_with)
+
+    def fate(self, row: Row) -> _Fate:
+        view = self._view(row)
+        if view is None:
+            return _Fate(REFUSE, "")
+        class_name, _, type_name = row.type.rpartition(" ")  # such as "CH TXT"; IN is left out
+        name, qtype = "" if row.name == "." else row.name, _type_number(type_name) or 0
+        query = query_for(name, qtype, _OTHER_CLASS if class_name else IN)[0]
+        decision = rehearse(query, view, (row.cnames or "").split(), _addresses(row))
+        is_told = row.verdict not in (events.BLOCKED, events.FAILED)
+        if is_told and bool(view.decide(name, qtype).aliases) != (row.verdict == events.LOCAL):
+            decision = rehearse(query, view)  # the logged answer was for another name
+        verdict = decision.verdict
+        route = _shown(verdict.route.label) if verdict.route and verdict.action == FORWARD else ""
+        answer = None
+        if verdict.action == LOCAL:
+            answer = _own_part(question_and_answer(render(query, decision.answer, STREAM))[2])
+        return _Fate(verdict.action, route, answer, verdict.rule, bool(verdict.aliases))
+
+    def _view(self, row: Row) -> View | None:
+        settings = self._settings
+        name, addresses = _lease(row)
+        policy = settings.policy
+        if name and name.partition(".")[2] == settings.devices.domain:
+            policy = self._with_lease(name, addresses)
+        device = settings.devices.renamed(_device(row))
+        # A masked address may fall outside a narrow allow_from, which says nothing of the client.
+        is_masked = settings.config.query_log.mask_clients and row.verdict != events.REFUSED
+        # Nor does allow_from apply to those behind a trusted forwarder.
+        may_be_behind = settings.devices.forwarders and row.verdict != events.REFUSED
+        if not (policy.admits(device.ip, device.id) or is_masked or may_be_behind):
+            return None
+        return policy.view(device.ip, row.time, row.group if is_masked else None, device)
+
+    def _policy_with(self, name: str, addresses: tuple[str, ...]) -> Policy:
+        return self._settings.devices.with_hosts(self._settings.policy, {name: list(addresses)})
 
 
 def _change(before: _Fate, after: _Fate) -> str | None:
+    if before.action == FORWARD and before.may_be_alias and after.may_be_alias:
+        return None
     if before[:2] == after[:2]:
         return LOCAL if before.answer and after.answer and before.answer != after.answer else None
     if after.action != FORWARD:
@@ -195,8 +215,3 @@ def _summary(entries: list[dict[str, Any]]) -> dict[str, Any]:
         "clients": dict(clients.most_common()),
         "names": entries[:MAX_NAMES_SHOWN],
     }
-
-
-def _leads_home(view: View, qtype: int, targets: list[str]) -> bool:
-    sources = (view.source_of(target, qtype, None) for target in targets)
-    return any(source and source.action == LOCAL and not source.route for source in sources)

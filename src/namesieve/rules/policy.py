@@ -42,6 +42,9 @@ class Policy:
         self.groups = [*groups, default]
         # Whether two clients may get different answers to one question.
         self.is_personal = bool(groups) or any(r.clients for r, _ in default.rule_sets)
+        timed = [pair for group in self.groups for pair in group.rule_sets]
+        self.has_address_rules = any(rules.has_networks for rules, _ in timed)
+        self.ends = {when.end for _, when in timed if isinstance(when, Expiry)}
         self._block_reply = block_reply
         self._allow_from = allow_from
         self._neighbours = neighbours
@@ -106,8 +109,7 @@ class Policy:
 
     def next_change(self, wall_time: float) -> float:
         """Until when every view stays as it is. Schedules turn on the minute."""
-        timed = (when for group in self.groups for _, when in group.rule_sets)
-        ends = [when.end for when in timed if isinstance(when, Expiry) and when.end > wall_time]
+        ends = [end for end in self.ends if end > wall_time]
         return min([*ends, wall_time // 60 * 60 + 60])
 
     def routes(self) -> list[Route]:

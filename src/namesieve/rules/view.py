@@ -84,7 +84,7 @@ class View:
             return self._follow_aliases(name, node, qtype)
         return self._decide_local(name, node, qtype if qclass == IN else 0)
 
-    def screen(self, verdict: Verdict, qtype: int, targets: Iterable[str]) -> Verdict:
+    def screen_aliases(self, verdict: Verdict, qtype: int, targets: Iterable[str]) -> Verdict:
         """Put the CNAME targets of a forwarded answer before the rules, until one is allowed."""
         if verdict.allowed or not self._rule_sets:
             return verdict
@@ -101,7 +101,7 @@ class View:
     def source_of(self, target: str, qtype: int, route: Route | None) -> Verdict | None:
         """The verdict for an alias's target, unless what `route` said of that name stands.
 
-        With `route` None, nothing was said. Block rules are left to `screen`.
+        With `route` None, nothing was said. Block rules are left to `screen_aliases`.
         """
         if not self._records.is_empty and self._records.find(target, qtype):
             return self.decide(target, qtype)
@@ -118,7 +118,7 @@ class View:
             return None
         return self._follow_aliases(target, node, qtype)
 
-    def screen_answer(
+    def screen_addresses(
         self, verdict: Verdict, name: str, qtype: int, addresses: Iterable[bytes]
     ) -> Verdict:
         """Put each address of a forwarded answer before the address rules."""
@@ -142,7 +142,7 @@ class View:
                 found += self._not_cancelled(rule_set, rules)
         return found
 
-    def screen_address(self, verdict: Verdict, name: str, qtype: int) -> Verdict:
+    def screen_rebinding(self, verdict: Verdict, name: str, qtype: int) -> Verdict:
         """Judge a forwarded answer that points into a private network."""
         exempt = self._known.rebind_exempt
         if exempt is None or verdict.allowed or not verdict.route:

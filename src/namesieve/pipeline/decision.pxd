@@ -1,0 +1,24 @@
+cimport cython
+
+from namesieve.cache.entry cimport Entry
+from namesieve.rules.rule cimport Verdict
+from namesieve.rules.view cimport View
+from namesieve.wire.answer cimport Answer
+from namesieve.wire.query cimport Query, fold
+
+@cython.no_gc
+@cython.final
+cdef class Decision:
+    cdef public Query asked
+    cdef public View view
+    cdef public Verdict verdict, hop
+    cdef public object chain, name, route, outcome, upstream, security
+    cdef public bytes question
+    cdef public Entry entry
+    cdef public Answer answer
+    cdef public tuple targets
+    cdef public long long age
+
+    cpdef take(self, Entry entry, outcome, upstream, long long now)
+    @cython.locals(verdict=Verdict, answer=Answer, age=cython.longlong)
+    cdef _conclude(self, Entry entry, outcome, upstream, long long now)
