@@ -59,9 +59,12 @@ def named_paths(config_path: str, text: str) -> list[str]:
 
 
 def change_paths(document: Any, change: Callable[[str], str]) -> None:
+    skipped = [group.get("skip_lists", []) for group in document.get("groups", {}).values()]
     for table, key in list(_places(document)):
-        if (new := change(str(table[key]))) != table[key]:
+        if (new := change(old := str(table[key]))) != old:
             table[key] = new
+            for sources in (items for items in skipped if key == "source" and old in items):
+                sources[sources.index(old)] = new
 
 
 def _places(document: Any) -> Iterator[tuple[Any, str | int]]:

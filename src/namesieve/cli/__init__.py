@@ -22,7 +22,9 @@ _COMMANDS |= dict.fromkeys(("pause", "resume", "flush"), "control")
 _COMMANDS |= {"dashboard": "dashboard", "password": "password"}
 _COMMANDS |= dict.fromkeys(("backup", "restore"), "backup")
 _COMMANDS["import"] = "migrate"
-_COMMANDS |= {name: name for name in ("doctor", "decode", "init", "schema", "completion")}
+_COMMANDS |= {
+    name: name for name in ("doctor", "services", "decode", "init", "schema", "completion")
+}
 
 
 class _Commands(click.Group):

@@ -88,7 +88,8 @@ def command(
 
 def _rule(rule: dict[str, Any]) -> str:
     place = f"{rule['source']}:{rule['line']}" if rule["line"] else rule["source"]
-    return f"{rule['text']}  ({rule['effect']}, {place})"
+    effect = " ".join(filter(None, (rule["effect"], rule.get("scope"))))
+    return f"{rule['text']}  ({effect}, {place})"
 
 
 def _rows(result: dict[str, Any]) -> list[tuple[str, str]]:
@@ -98,10 +99,15 @@ def _rows(result: dict[str, Any]) -> list[tuple[str, str]]:
     who = f"{result['client']} ({more})" if more else result["client"]
     rows = [("client", f"{who}, in the group {result['group']}")]
     if result["rule"]:
-        rows.append(("rule", _rule(result["rule"])))
+        rows.append(("rule", _rule({**result["rule"], "scope": result["scope"]})))
     else:
         rows.append(("rule", result["reason"] or "none decides"))
-    rows += [("also", _rule(rule)) for rule in result["matches"] if rule != result["rule"]]
+    told = [result["rule"]]
+    for rule in result["overruled"]:
+        step = f"step {rule['step']}: " if rule["step"] else ""
+        rows += [("overrules", _rule(rule)), ("", f"{step}{rule['why']}")]
+        told.append({key: rule[key] for key in result["rule"]})
+    rows += [("also", _rule(rule)) for rule in result["matches"] if rule not in told]
     if result["audit"]:
         rows.append(("audit", "an audit list would block it"))
     if result["target"] and result["action"] == "blocked":

@@ -5,7 +5,7 @@ from collections import Counter
 
 from namesieve.cli.terminal import counted
 from namesieve.config.lists import inline_counts
-from namesieve.config.schema import GroupConfig
+from namesieve.config.schema import GroupConfig, RulesConfig
 from namesieve.config.settings import Settings
 from namesieve.reports.lists import scope_of
 from namesieve.reports.validation import manner_of
@@ -20,7 +20,12 @@ def rule_counts(settings: Settings) -> str:
     config = settings.config
     counts = Counter(route=len(config.routes))
     counts["record"] = sum(len(file.records) for file in settings.document.records + settings.zones)
-    for group in [GroupConfig(block=config.block, allow=config.allow), *config.groups.values()]:
+    holders: list[GroupConfig | RulesConfig] = [
+        GroupConfig(block=config.block, allow=config.allow),
+        *config.groups.values(),
+        *config.rules,
+    ]
+    for group in holders:
         counts.update(inline_counts("block", group.block))
         counts.update(inline_counts("allow", group.allow))
     for item in settings.lists:

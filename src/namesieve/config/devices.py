@@ -52,7 +52,7 @@ class DeviceSettings(msgspec.Struct, frozen=True):
         neighbours: Mapping[str, str],
         pointer: Callable[[str], str] = lambda _: "",
     ) -> Directory:
-        return Directory(self.names, policy.view(None, 0).unfiltered(), leases, neighbours, pointer)
+        return Directory(self.names, policy.own_view(), leases, neighbours, pointer)
 
 
 def device_settings(document: Document, policy: Policy, warnings: list[str]) -> DeviceSettings:

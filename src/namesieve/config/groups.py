@@ -1,6 +1,5 @@
 """Put records, rules and routes together for each group of clients."""
 
-import difflib
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
@@ -11,6 +10,7 @@ from namesieve.config.hostsfiles import as_dnsmasq_reads
 from namesieve.config.lists import LoadedList, inline_rules
 from namesieve.config.places import Key
 from namesieve.config.recursion import has_own_root
+from namesieve.config.rules import rule_tables
 from namesieve.config.schema import GroupConfig
 from namesieve.config.source import Document
 from namesieve.config.watch import Watch
@@ -19,6 +19,7 @@ from namesieve.lists.compiled import Contents
 from namesieve.rules import special
 from namesieve.rules.clients import parse_client
 from namesieve.rules.policy import DEFAULT_GROUP, Group
+from namesieve.rules.ranked import RuleTable
 from namesieve.rules.records import RecordFile, Records
 from namesieve.rules.routes import route_domains, route_to
 from namesieve.rules.routing import Names
@@ -41,7 +42,8 @@ def upstreams_at(document: Document, key: Key, texts: Sequence[str]) -> list[Add
 
 def lists_of(group: GroupConfig, document: Document, lists: list[LoadedList]) -> list[LoadedList]:
     """A list without a name is for everyone; one that no group names, for those who name none."""
-    groups = document.config.groups
+    groups, skipped = document.config.groups, set(group.skip_lists)
+    lists = [item for item in lists if skipped.isdisjoint((item.config.name, item.origin))]
     wanted = group.lists
     if wanted is None:
         wanted = groups.get(DEFAULT_GROUP, GroupConfig()).lists
@@ -96,7 +98,8 @@ class GroupBuilder:
                 texts = config.forwarding.rebind_exempt
                 self._exempt = [names.from_user(text.lstrip("*.")) for text in texts]
 
-    def build(self) -> tuple[list[Group], Group]:
+    def build(self) -> tuple[list[Group], Group, list[RuleTable]]:
+        tables = rule_tables(self._document, self._schedules, self.warnings)
         configs = {DEFAULT_GROUP: GroupConfig(), **self._document.config.groups}
         default, *groups = (self._group(name, config) for name, config in configs.items())
         owners: dict[object, str] = {}
@@ -105,15 +108,22 @@ class GroupBuilder:
                 if (owner := owners.setdefault(network, group.name)) != group.name:
                     message = f"{network} is also in the group {owner}; keep it in one"
                     raise self._places.error(("groups", group.name, "clients"), message)
-        self._warn_of_idle_parts([default, *groups])
-        return groups, default
+        self._warn_of_idle_parts([default, *groups], tables)
+        return groups, default, tables
 
-    def _warn_of_idle_parts(self, groups: list[Group]) -> None:
+    def _warn_of_idle_parts(self, groups: list[Group], tables: list[RuleTable]) -> None:
         known = {group.name.lower() for group in groups}
-        for rules in dict.fromkeys(rules for group in groups for rules, _ in group.rule_sets):
+        listed = [rules for group in groups for rules, _ in group.rule_sets]
+        for rules in dict.fromkeys([*listed, *(s for table in tables for s in table.rule_sets)]):
             if unknown := sorted(name for name in rules.clients - known if "/" not in name):
                 self.warnings.append(
                     f"{rules.source}: $client names no group: {', '.join(unknown[:5])}"
+                )
+        for name in dict.fromkeys(table.group for table in tables):
+            if f"{name}-bedtime" in self._document.config.groups:
+                self.warnings.append(
+                    f"the [[rules]] of the group {name} do not reach the group {name}-bedtime; "
+                    "save that bedtime on the dashboard, which makes it a rule too"
                 )
         for item in self._lists:
             if item.config.schedule and item.report.kinds.keys() & {"record", "route", "zone"}:
@@ -133,7 +143,11 @@ class GroupBuilder:
             clients = list(map(parse_client, config.clients or ()))
         known = [item.config.name for item in self._lists if item.config.name]
         for wanted in config.lists or ():
-            self._require((*key, "lists"), "list", wanted, known)
+            self._places.require((*key, "lists"), "list", wanted, known)
+        for unwanted in config.skip_lists:
+            sources = [item.origin for item in self._lists if not item.config.is_url]
+            if all(unwanted != item.origin for item in self._lists):
+                self._places.require((*key, "skip_lists"), "list", unwanted, known + sources)
 
         lists = lists_of(config, self._document, self._lists)
         inline = [*self._inline_rules(key, config.block, config.allow), *self._inline]
@@ -161,7 +175,9 @@ class GroupBuilder:
         for position, item in enumerate(config.temporary):
             key = ("temporary", position)
             if item.group is not None:
-                self._require((*key, "group"), "group", item.group, [DEFAULT_GROUP, *config.groups])
+                self._places.require(
+                    (*key, "group"), "group", item.group, [DEFAULT_GROUP, *config.groups]
+                )
             if not 1971 <= item.until.year <= 9000:
                 raise self._places.error((*key, "until"), "give a year from 1971 to 9000")
             for rules in self._inline_rules(key, item.block, item.allow):
@@ -170,14 +186,8 @@ class GroupBuilder:
     def _schedule(self, key: Key, name: str | None) -> Schedule | None:
         if name is None:
             return None
-        self._require(key, "schedule", name, self._schedules)
+        self._places.require(key, "schedule", name, self._schedules)
         return self._schedules[name]
-
-    def _require(self, key: Key, kind: str, name: str, known: Collection[str]) -> None:
-        if name not in known:
-            close = difflib.get_close_matches(name, known, 1)
-            mend = f"did you mean {close[0]}?" if close else "define it, or remove the name"
-            raise self._places.error(key, f"no {kind} is named {name!r}; {mend}")
 
     def _names(self, lists: list[LoadedList], default: Route) -> Names:
         parts = [(item, item.compiled.contents) for item in lists if item.compiled]
@@ -190,6 +200,7 @@ class GroupBuilder:
             zones |= {z.domain: Rule(RECORD, item.source, z.line, z.text) for z in contents.zones}
             if line := contents.dnsmasq.domain_needed:
                 domain_needed = Rule(RECORD, item.source, line, "domain-needed")
+        zones |= self._filters.local_zones
         records = self._records_with(parts, zones, routes)
         single_labels = self._document.config.forwarding.single_labels
         return Names(
@@ -202,6 +213,8 @@ class GroupBuilder:
             single_labels,
             domain_needed,
             self._has_own_root,
+            disabled_types=self._filters.disabled_types,
+            lists={item.source for item in lists},
         )
 
     def _records_with(
@@ -262,7 +275,7 @@ def _listed_records(parts: list[tuple[LoadedList, Contents]]) -> list[RecordFile
     files = []
     for item, contents in parts:
         records = contents.records
-        if item.is_named_by_dnsmasq or (domains and contents.report.syntaxes.keys() == {"hosts"}):
+        if item.named_by or (domains and contents.report.syntaxes.keys() == {"hosts"}):
             records = list(as_dnsmasq_reads(records, domains))
         if records:
             files.append(RecordFile(item.source, records, contents.record_holes))

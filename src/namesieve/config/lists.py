@@ -15,9 +15,11 @@ from namesieve.config.schema import Config, ListConfig
 from namesieve.config.source import Document
 from namesieve.config.watch import Watch
 from namesieve.errors import ConfigError
+from namesieve.lists import services
 from namesieve.lists.compiled import Action, CompiledList, Mode, Report
 from namesieve.lists.copies import Copy, shown_url
 from namesieve.lists.store import ListStore
+from namesieve.rules.rule import LISTS
 from namesieve.rules.ruleset import NO_LINE, RuleSet
 from namesieve.system.files import is_root
 from namesieve.wire.text import printable
@@ -35,8 +37,13 @@ class LoadedList(msgspec.Struct, frozen=True):
     rules: RuleSet | None = None
     copy: Copy | None = None
     updated: float | None = None  # when the file was last written
-    is_named_by_dnsmasq: bool = False  # as a hosts file
     problems: list[str] = []  # with the files that it names
+    named_by: str | None = None  # the source of the dnsmasq config that names it
+
+    @property
+    def origin(self) -> str:
+        """The source that the config gives for it."""
+        return self.named_by or self.config.source
 
     @property
     def report(self) -> Report:
@@ -135,7 +142,7 @@ def _hosts_files(
         for path in paths:
             try:
                 item = load(replace(parent.config, source=path), printable(path), parent.mode)
-                found.append(replace(item, is_named_by_dnsmasq=True))
+                found.append(replace(item, named_by=parent.config.source))
             except ConfigError as error:
                 problems.append(error)
         parent.problems.extend(f"{parent.source}:{line}: {printable(str(e))}" for e in problems)
@@ -160,7 +167,13 @@ def inline_counts(action: Action, rules: list[str]) -> dict[str, int]:
 
 
 def inline_rules(
-    places: Places, key: Key, action: Action, rules: list[str], warnings: list[str]
+    places: Places,
+    key: Key,
+    action: Action,
+    rules: list[str],
+    warnings: list[str],
+    level: int = LISTS,
+    scope: str = "",
 ) -> list[RuleSet]:
     """A rule that was typed into the config is never just skipped."""
     if not rules:
@@ -168,8 +181,15 @@ def inline_rules(
     from namesieve.lists.syntax.parse import compile_lines
 
     lines = [(places.line(*key, rule) or NO_LINE, rule) for rule in rules]
-    compiled = compile_lines(lines, Mode(action, inline=True))
+    compiled = compile_lines(lines, Mode(action, inline=True, keeps_regexes=level > LISTS))
     for item in compiled.contents.report.skipped_lines:
         raise places.error(key, f"cannot use {item.text!r}: {item.reason}", item.text)
     warnings += [f"{places.source}: {hint}" for hint in compiled.contents.report.hints]
-    return [RuleSet(places.source, compiled.contents.tables, compiled.index, is_inline=True)]
+    for word in (rule for rule in rules if re.fullmatch(r"[\w-]+", rule)):
+        if service := services.find(word):
+            hint = (
+                f"{word} is a top-level domain here; for the service, write service:{service.name}"
+            )
+            warnings.append(str(places.error(key, hint, word)))
+    tables = compiled.contents.tables
+    return [RuleSet(places.source, tables, compiled.index, False, True, level, scope)]

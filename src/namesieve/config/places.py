@@ -1,11 +1,12 @@
 """Where a setting came from, so that errors and verdicts can say so."""
 
+import difflib
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 
-from namesieve.errors import ConfigError
+from namesieve.errors import ConfigError, shown_url
 
 Key = tuple[str | int, ...]
 
@@ -77,6 +78,12 @@ class Places:
         line = self.line(*key) if value is None else self.line(*key, value)
         place = f"{self.source}:{line}" if line else self.source
         return ConfigError(": ".join(filter(None, (place, key_text(key), message))))
+
+    def require(self, key: Key, kind: str, name: str, known: Collection[str]) -> None:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, 1)
+            mend = f"did you mean {close[0]}?" if close else "define it, or remove the name"
+            raise self.error(key, f"no {kind} is named {shown_url(name)!r}; {mend}")
 
     @contextmanager
     def at(self, *key: str | int, value: str | None = None) -> Iterator[None]:

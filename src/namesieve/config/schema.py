@@ -46,7 +46,8 @@ class GroupConfig(Table, frozen=True):
     allow: list[str] = []
     upstreams: list[str] | None = None
     schedule: str | None = None
-    safe_search: bool | None = None  # unless it is set: as at the top level
+    skip_lists: list[str] = []
+    safe_search: bool | list[str] | None = None  # unless it is set: as at the top level
     block_answers: list[str] = []
 
 
@@ -59,6 +60,16 @@ class DevicesConfig(Table, frozen=True):
 class ScheduleConfig(Table, frozen=True):
     timezone: str
     times: list[str]
+
+
+class RulesConfig(Table, frozen=True):
+    group: str | None = None
+    client: str | None = None
+    schedule: str | None = None
+    until: datetime | None = None
+    block: list[str] = []
+    allow: list[str] = []
+    extra_time: bool = False
 
 
 class TemporaryConfig(Table, frozen=True):
@@ -134,12 +145,15 @@ class Config(Table, frozen=True):
     listen: list[str] | None = None
     port: Annotated[int, msgspec.Meta(ge=0, le=65535)] = 53
     allow_from: list[str] | None = None
+    deny_from: list[str] = []
     upstreams: list[str] | None = None
     block_reply: str = "nxdomain"
     block: list[str] = []
     allow: list[str] = []
     zones: list[str | ZoneConfig] = []
-    safe_search: bool = False
+    safe_search: bool | list[str] = False
+    disabled_types: list[str] = []
+    local_zones: list[str] = []
     block_bypass: bool = False
     block_answers: list[str] = []
     trusted_forwarders: list[str] = []
@@ -149,6 +163,7 @@ class Config(Table, frozen=True):
     lists: list[ListConfig] = []
     groups: dict[str, GroupConfig] = {}
     schedules: dict[str, ScheduleConfig] = {}
+    rules: list[RulesConfig] = []
     temporary: list[TemporaryConfig] = []
     query_log: QueryLogConfig = QueryLogConfig()
     cache: CacheConfig = CacheConfig()

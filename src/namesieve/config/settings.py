@@ -118,7 +118,10 @@ def load(
 
     lists = load_lists(document, store, watch, previous.lists if previous else [])
     builder = GroupBuilder(document, lists, default, watch)
-    policy = Policy(*builder.build(), block_reply, allow_from, neighbours)
+    groups, others, tables = builder.build()
+    with places.at("deny_from"):
+        deny_from = list(map(parse_client, config.deny_from))
+    policy = Policy(groups, others, block_reply, allow_from, neighbours, tables, deny_from)
     warnings += [*builder.warnings, *(text for item in lists for text in item.warnings())]
     devices = device_settings(document, policy, warnings)
 

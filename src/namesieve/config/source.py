@@ -142,6 +142,10 @@ def _anchor_paths(config: Config, folder: str, source: Source) -> Config:
         for key in keys
         if (path := getattr(config, key))
     }
+    files = {item.source: anchor(item.source) for item in config.lists if not item.is_url}
+    files = {
+        typed: path for typed, path in files.items() if all(typed != i.name for i in config.lists)
+    }
     jsonl, hints = config.query_log.jsonl, config.recursion.root_hints
     cert, key = config.forwarding.client_cert, config.forwarding.client_key
     return replace(
@@ -157,6 +161,10 @@ def _anchor_paths(config: Config, folder: str, source: Source) -> Config:
             for z in config.zones
         ],
         lists=[i if i.is_url else replace(i, source=anchor(i.source)) for i in config.lists],
+        groups={
+            name: replace(group, skip_lists=[files.get(text, text) for text in group.skip_lists])
+            for name, group in config.groups.items()
+        },
         forwarding=replace(
             config.forwarding, client_cert=cert and anchor(cert), client_key=key and anchor(key)
         ),

@@ -25,6 +25,7 @@ _WORDS = {
     "`float`": "a fraction",
     "`bool`": "true or false",
     "`object`": "a table",
+    "`bool | array`": "true, false or a list in [ ]",
     "`str | array`": "text in quotes or a list of such",
 }
 
@@ -70,7 +71,7 @@ def _is_misplaced(name: str, value: object) -> bool:
     """A setting written below [records] or [routes] would silently become a name there."""
     if name in ("web", "redis") and isinstance(value, str):  # these are likely host names too
         return "://" in value or bool(re.search(r"^[^:]*:\d+$", value))
-    return name not in ("cache", "web", "redis", "user", "workers") or not isinstance(
+    return name not in ("cache", "web", "redis", "user", "workers", "rules") or not isinstance(
         value, str | list
     )
 

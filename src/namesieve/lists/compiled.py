@@ -23,6 +23,7 @@ class Mode(msgspec.Struct, frozen=True):
     inline: bool = False  # typed as a rule, so never a title
     leading_names: bool = False  # words after a leading name are ignored
     exact: bool = False  # a plain name covers itself alone
+    keeps_regexes: bool = False  # also those that mean one name, since a name ranks higher
 
 
 class Skipped(msgspec.Struct, frozen=True):

@@ -9,6 +9,7 @@ from namesieve.devices.forwarders import Origin, address_and_mac, split_origin
 from namesieve.devices.pauses import ClientPauses
 from namesieve.rules.clients import Device
 from namesieve.rules.policy import Policy
+from namesieve.rules.rule import EVERYONE, TIMED
 from namesieve.rules.view import View
 from namesieve.system.address import Network, parse_ip
 from namesieve.system.clock import Clock
@@ -126,9 +127,15 @@ class Access:
             network = ip.packed[: 3 if isinstance(ip, ipaddress.IPv4Address) else 7]
         device = self.identify(address, "", id)
         client = Client(device, self._view_for(device), network)
-        client.is_forwarder = any(ip in forwarders for forwarders in self.forwarders)
+        client.is_forwarder = client.view is not None and any(
+            ip in forwarders for forwarders in self.forwarders
+        )
         return client
 
-    def _view_for(self, device: Device) -> View:
+    def _view_for(self, device: Device) -> View | None:
+        if self._policy.denies(device):
+            return None
         view = self._policy.view(device.ip, self._valid_from, None, device)
-        return view.unfiltered() if self._is_paused or self.pauses.until(device) else view
+        if self.pauses.until(device):
+            return view.unfiltered()
+        return view.unfiltered(EVERYONE + TIMED) if self._is_paused else view

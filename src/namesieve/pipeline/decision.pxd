@@ -20,5 +20,5 @@ cdef class Decision:
     cdef public long long age
 
     cpdef take(self, Entry entry, outcome, upstream, long long now)
-    @cython.locals(verdict=Verdict, answer=Answer, age=cython.longlong)
+    @cython.locals(verdict=Verdict, answer=Answer, age=cython.longlong, types=dict)
     cdef _conclude(self, Entry entry, outcome, upstream, long long now)

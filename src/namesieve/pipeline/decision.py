@@ -6,16 +6,18 @@ It does no I/O. The server feeds it replies, and `explain` and the replay feed i
 from namesieve.cache.entry import Entry
 from namesieve.pipeline.chain import AliasChain
 from namesieve.querylog.events import CACHED, FAILED
-from namesieve.rules.rule import BLOCKED, LOCAL, Route, Verdict
+from namesieve.rules.rule import BLOCKED, LISTS, LOCAL, Route, Verdict
 from namesieve.rules.safesearch import SEARCH_NAMES
 from namesieve.rules.view import MAX_ALIASES, View
 from namesieve.wire import codes
 from namesieve.wire.addresses import addresses_in
 from namesieve.wire.answer import build
+from namesieve.wire.families import without_types
 from namesieve.wire.query import Query, fold, question_for
 from namesieve.wire.reply import failure, with_age
 from namesieve.wire.scan import ResourceRecord
 
+_WITH_OTHER_TYPES = (codes.HTTPS, codes.SVCB, codes.ANY)
 _LOOP = Verdict(FAILED, None, failure(codes.SERVFAIL, codes.EDE_OTHER, "the aliases form a loop"))
 
 
@@ -83,6 +85,9 @@ class Decision:
             elif entry is None or outcome == CACHED:
                 outcome, upstream = chain.outcome, chain.upstream
         assert answer is not None
+        types = self.view.disabled_types
+        if types and (answer.counts[2] or self.asked.qtype in _WITH_OTHER_TYPES):
+            answer = without_types(answer, self.asked.question, types)
         self.route, self.entry, self.answer, self.age = None, entry, answer, age
         self.outcome, self.upstream = outcome, upstream
 
@@ -112,13 +117,15 @@ class Decision:
         view, qtype, targets = self.view, self.asked.qtype, entry.targets
         if self.asked.qclass != codes.IN or qtype in (codes.CNAME, codes.ANY):
             return targets, None
+        # A list's allow has never reached past a local alias, and released configs count on that.
+        allowed = self.verdict.allowed if self.verdict.allowed > LISTS else 0
         for position, target in enumerate(targets, 1):
             is_open = entry.is_partial and position == len(targets)
             if self.chain is not None and target in self.chain.own_names and not is_open:
                 continue  # our alias has been applied, and the upstream's records stand
-            onward = view.source_of(target, qtype, None if is_open else self.hop.route)
+            onward = view.source_of(target, qtype, None if is_open else self.hop.route, allowed)
             if view.has_safe_search and not self._has_met_search(targets[: position - 1]):
-                onward = view.safe_source_of(target, qtype) or onward
+                onward = view.safe_source_of(target, qtype, allowed) or onward
             if onward is not None:
                 return targets[:position], onward
         return targets, None
@@ -153,13 +160,14 @@ class Decision:
     def _screen_addresses(self, entry: Entry) -> None:
         """Apply the address rules, and then rebind protection."""
         view, qtype = self.view, self.asked.qtype
-        if view.has_address_rules and entry.answer.counts[0] and not self.hop.allowed:
+        allowed = max(self.verdict.allowed, self.hop.allowed)
+        if view.has_address_rules and entry.answer.counts[0]:
             addresses = []
             for record in entry.answer.records(self.question):
                 if record.section == codes.ANSWER:
                     addresses += addresses_in(record)
-            self.verdict = view.screen_addresses(self.verdict, self.name, qtype, addresses)
-        if entry.is_private and self.verdict.action != BLOCKED and not self.verdict.allowed:
+            self.verdict = view.screen_addresses(self.verdict, self.name, qtype, addresses, allowed)
+        if entry.is_private and self.verdict.action != BLOCKED and not allowed:
             verdict = view.screen_rebinding(self.hop, self.name, qtype)
             if verdict.action == BLOCKED:
                 self.verdict = verdict

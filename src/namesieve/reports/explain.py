@@ -4,26 +4,24 @@ from collections.abc import Sequence
 from typing import Any
 
 from namesieve.config.settings import Settings
+from namesieve.reports.ranking import overruled_by, rule_json
 from namesieve.reports.rehearsal import query_for, rehearse
 from namesieve.reports.validation import exemption, manner_of
 from namesieve.rules.clients import NAME, Device
 from namesieve.rules.networks import with_address
-from namesieve.rules.rule import BUILT_IN, EFFECT_NAMES, FORWARD, REFUSE, ROUTE, Rule, Verdict
+from namesieve.rules.rule import BUILT_IN, FORWARD, REFUSE, ROUTE, Rule, Verdict
 from namesieve.rules.validity import DENIED
 from namesieve.system.address import IPAddress
 from namesieve.wire import codes, display, names, text
 
 
-def rule_json(rule: Rule | None) -> dict[str, Any] | None:
-    if rule is None:
-        return None
-    effect = EFFECT_NAMES[rule.effect]
-    return {"source": rule.source, "line": rule.line, "text": rule.text, "effect": effect}
-
-
-def is_admitted(settings: Settings, device: Device) -> bool:
+def _refusal(settings: Settings, device: Device) -> str | None:
     """One whose address is not known gets the benefit of the doubt."""
-    return device.ip is None or settings.policy.admits(device.ip, device.id)
+    if settings.policy.denies(device):
+        return f"{device.address or device.key} is in deny_from"
+    if device.ip is not None and not settings.policy.admits(device.ip, device.id):
+        return f"{device.address} is not in allow_from"
+    return None
 
 
 def explain(
@@ -45,9 +43,8 @@ def explain(
     matches = view.matches(name, qtype)
     query, error = query_for(name, qtype, is_strict=settings.config.profile == "filter")
     met, records = [], []
-    if not (group or is_admitted(settings, device)):
-        denial = Rule(ROUTE, BUILT_IN, None, f"{device.address} is not in allow_from")
-        verdict = Verdict(REFUSE, denial, DENIED)
+    if not group and (refusal := _refusal(settings, device)):
+        verdict = Verdict(REFUSE, Rule(ROUTE, BUILT_IN, None, refusal), DENIED)
     elif error:
         verdict = Verdict(REFUSE, Rule(ROUTE, BUILT_IN, None, error.options[6:].decode()), error)
     else:
@@ -65,6 +62,7 @@ def explain(
         matches += view.matches(target, qtype)
     matches = sorted(dict.fromkeys(matches), key=lambda rule: rule != verdict.rule)
     owner = verdict.target if verdict.aliases and verdict.target is not None else name
+    overruled = overruled_by(verdict.rule, matches)
     route = verdict.route
     exempt = exemption(route, owner, now) if route else None
     is_built_in = verdict.rule is not None and verdict.rule.source == BUILT_IN
@@ -78,6 +76,9 @@ def explain(
         "rule": None if is_built_in else rule_json(verdict.rule),
         "reason": verdict.rule.text if verdict.rule and is_built_in else None,
         "matches": list(map(rule_json, matches)),
+        "scope": (verdict.rule and verdict.rule.scope) or None,
+        "step": overruled[0]["step"] if overruled else None,
+        "overruled": overruled,
         "audit": rule_json(verdict.audit),
         "target": verdict.target,
         "screens_addresses": bool(route and view.has_address_rules and not verdict.allowed),

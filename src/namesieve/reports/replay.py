@@ -13,7 +13,7 @@ from namesieve.devices.records import LEASES
 from namesieve.errors import without_passwords
 from namesieve.querylog import events
 from namesieve.querylog.rows import MAX_ANSWER, Row, question_and_answer
-from namesieve.reports.explain import rule_json
+from namesieve.reports.ranking import rule_json
 from namesieve.reports.rehearsal import query_for, rehearse
 from namesieve.rules.clients import Device
 from namesieve.rules.networks import address_named_in
@@ -185,7 +185,8 @@ class _Rehearser:
         is_masked = settings.config.query_log.mask_clients and row.verdict != events.REFUSED
         # Nor does allow_from apply to those behind a trusted forwarder.
         may_be_behind = settings.devices.forwarders and row.verdict != events.REFUSED
-        if not (policy.admits(device.ip, device.id) or is_masked or may_be_behind):
+        is_admitted = policy.admits(device.ip, device.id) or is_masked or may_be_behind
+        if not is_admitted or (policy.denies(device) and not is_masked):
             return None
         return policy.view(device.ip, row.time, row.group if is_masked else None, device)
 

@@ -52,6 +52,10 @@ class Index:
         # Opening a shard brings most of its trie into memory, so that waits for its first use.
         self._shards: list[Shard | None] = [None] * (len(self._bounds) + 1)
 
+    def names(self) -> list[str]:
+        tries = (marisa_trie.Trie().map(memoryview(part)) for part in self._parts[::4])
+        return [key[-2::-1] for trie in tries for key in trie.iterkeys()]
+
     def find(self, name: str) -> list[tuple[str, int, int, int]]:
         """Return (listed name, EXACT or BELOW, line, shape), the longest name first."""
         key = backwards(name)

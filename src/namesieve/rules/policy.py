@@ -7,9 +7,10 @@ from msgspec.structs import replace
 
 from namesieve.rules.blocking import BlockReply
 from namesieve.rules.clients import ID, Device, Selector, precedence, selects
+from namesieve.rules.ranked import RuleTable, less_time_limits
 from namesieve.rules.records import Records
 from namesieve.rules.routing import Names
-from namesieve.rules.rule import Route
+from namesieve.rules.rule import TOP_LEVEL, Route
 from namesieve.rules.ruleset import RuleSet
 from namesieve.rules.schedule import Expiry, Schedule
 from namesieve.rules.view import View
@@ -38,13 +39,20 @@ class Policy:
         block_reply: BlockReply,
         allow_from: Sequence[Selector],
         neighbours: Sequence[Network],
+        tables: Sequence[RuleTable] = (),
+        deny_from: Sequence[Selector] = (),
     ) -> None:
         self.groups = [*groups, default]
-        # Whether two clients may get different answers to one question.
-        self.is_personal = bool(groups) or any(r.clients for r, _ in default.rule_sets)
+        self._tables, self._deny_from = tables, deny_from
         timed = [pair for group in self.groups for pair in group.rule_sets]
-        self.has_address_rules = any(rules.has_networks for rules, _ in timed)
+        ranked = [rules for table in tables for rules in table.rule_sets]
+        self.rule_sets = list(dict.fromkeys([*ranked, *(rules for rules, _ in timed)]))
+        self.has_address_rules = any(rules.has_networks for rules in self.rule_sets)
         self.ends = {when.end for _, when in timed if isinstance(when, Expiry)}
+        self.ends |= {table.until for table in tables if table.until is not None}
+        ruled = [*deny_from, *(table.client for table in tables if table.client is not None)]
+        # Whether two clients may get different answers to one question.
+        self.is_personal = bool(groups or ruled) or any(r.clients for r in self.rule_sets)
         self._block_reply = block_reply
         self._allow_from = allow_from
         self._neighbours = neighbours
@@ -53,7 +61,7 @@ class Policy:
             ((client, group) for group in groups for client in group.clients),
             key=lambda pair: (precedence(pair[0]), pair[1].schedule is None),
         )
-        named = [*allow_from, *(client for client, _ in self._members)]
+        named = [*allow_from, *ruled, *(client for client, _ in self._members)]
         self.device_selectors = {client for client in named if isinstance(client, str)}
         self._views: dict[tuple[str, tuple[RuleSet, ...], frozenset[str]], View] = {}
 
@@ -65,13 +73,19 @@ class Policy:
             replace(group, names=replace(group.names, records=extended[group.names.records]))
             for group in self.groups
         )
-        return Policy(groups, default, self._block_reply, self._allow_from, self._neighbours)
+        access = (self._allow_from, self._neighbours, self._tables, self._deny_from)
+        return Policy(groups, default, self._block_reply, *access)
 
     def admits(self, ip: IPAddress | None, id: str = "") -> bool:
         return any(
             client == ID + id if isinstance(client, str) else ip is not None and ip in client
             for client in self._allow_from
         )
+
+    def denies(self, device: Device) -> bool:
+        """Unlike `admits`, this goes by all that is known of the device."""
+        ip = device.ip if self._deny_from else None
+        return any(selects(client, ip, device) for client in self._deny_from)
 
     def is_neighbour(self, ip: IPAddress) -> bool:
         """Whether an address is private or on one of this host's own subnets."""
@@ -98,14 +112,31 @@ class Policy:
                 group = candidate
                 break
         group = next((item for item in self.groups if item.name == group_name), group)
-        rule_sets = tuple(rules for rules, schedule in group.rule_sets if in_force(schedule))
-        networks = [text for rules in rule_sets for text in rules.networks_with(ip)] if ip else []
+        tables = [
+            table
+            for table in self._tables
+            if table.group in (None, group.name)
+            and (table.client is None or selects(table.client, ip, device))
+            and table.is_in_force(wall_time)
+        ]
+        rule_sets = (
+            *(rules for table in less_time_limits(tables) for rules in table.rule_sets),
+            *(rules for rules, schedule in group.rule_sets if in_force(schedule)),
+        )
+        networks = [text for rules in rule_sets for text in rules.networks_with(ip, device)]
         identities = frozenset([group.name.lower(), *networks])
         key = (group.name, rule_sets, identities)
         if key not in self._views:
             view = View(group.name, group.names, rule_sets, identities, self._block_reply)
             self._views[key] = view
         return self._views[key]
+
+    def own_view(self) -> View:
+        """For the server's own look-ups, which no rule and no disabled type may stop."""
+        default = self.groups[-1]
+        names = replace(default.names, disabled_types={})
+        rule_sets = [rules for rules, when in default.rule_sets if when is None]
+        return View(default.name, names, rule_sets, frozenset(), self._block_reply, TOP_LEVEL)
 
     def next_change(self, wall_time: float) -> float:
         """Until when every view stays as it is. Schedules turn on the minute."""

@@ -11,6 +11,7 @@ from namesieve.rules.rule import (
     OWN_TTL,
     REWRITE,
     Rule,
+    level_of,
 )
 from namesieve.wire import names
 from namesieve.wire.codes import CNAME
@@ -30,6 +31,8 @@ def less_excepted(rules: list[Rule]) -> list[Rule]:
 def _lifts(exception: Rule, rule: Rule) -> bool:
     if not rule.rewrite or rule.effect in EXCEPTING or exception.rewrite not in ("", rule.rewrite):
         return False
+    if level_of(exception) != level_of(rule):
+        return level_of(exception) > level_of(rule)
     return exception.effect == IMPORTANT_EXCEPTION or rule.effect in (BLOCK, REWRITE)
 
 

@@ -1,6 +1,6 @@
 """Who speaks for a name that has no local record of the type asked, and is not blocked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import msgspec
 
@@ -34,6 +34,8 @@ class Names(msgspec.Struct, frozen=True):
     domain_needed: Rule | None = None  # dnsmasq's option: no upstream is asked for them
     has_own_root: bool = False  # then recursion is as private as a private upstream
     safe_search: Mapping[str, Rule] = {}  # by name; empty if it is off
+    disabled_types: Mapping[int, Rule] = {}
+    lists: Collection[str] = ()  # the sources of those records that come from lists
 
 
 class Router:

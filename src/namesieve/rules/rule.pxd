@@ -8,4 +8,5 @@ cdef class Verdict:
     cdef public object rule, route, audit
     cdef public Answer answer
     cdef public tuple aliases
-    cdef public bint allowed, varies
+    cdef public int allowed
+    cdef public bint varies

@@ -49,8 +49,20 @@ REFUSE = "refused"
 OWN_TTL = 10
 BUILT_IN = "built-in"
 
+# A rule's level: that of any list, or whom a table of `[[rules]]` is for, and whether it is timed.
+LISTS = 1
+EVERYONE = 2
+GROUP = 4
+CLIENT = 6
+TIMED = 1
+TOP_LEVEL = CLIENT + TIMED
 
-class Rule(msgspec.Struct, frozen=True, gc=False):
+# How closely a rule names what it covers. A name adds one for each of its labels.
+EVERY_NAME = 0
+PATTERN = 1
+
+
+class Rule(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
     """What a rule does, and where it was written."""
 
     effect: int
@@ -59,6 +71,9 @@ class Rule(msgspec.Struct, frozen=True, gc=False):
     text: str
     reply: str = ""  # a block reply that the rule names, in the words of `block_reply`
     rewrite: str = ""  # the value of its $dnsrewrite: an address, a name or a code in capitals
+    # Only `[[rules]]` have these. The weight holds the four steps, so that the greatest wins.
+    weight: int = 0
+    scope: str = ""  # for whom and when, in words
 
     @property
     def place(self) -> str:
@@ -69,6 +84,21 @@ class Rule(msgspec.Struct, frozen=True, gc=False):
         """For clients, who need not learn our folders or the key in a list's URL."""
         source = self.source.partition("?")[0].rpartition("/")[2].rpartition("\\")[2]
         return f"{self.text} ({source}:{self.line})" if self.line else self.text
+
+
+def weighed(rule: Rule, level: int, closeness: int, scope: str) -> Rule:
+    """`$important` adds nothing to the four steps."""
+    effect = {IMPORTANT_BLOCK: BLOCK, IMPORTANT_ALLOW: ALLOW}.get(rule.effect, rule.effect)
+    weight = level << 16 | closeness << 4 | effect
+    return msgspec.structs.replace(rule, effect=effect, weight=weight, scope=scope)
+
+
+def level_of(rule: Rule) -> int:
+    return rule.weight >> 16 or LISTS
+
+
+def closeness_of(rule: Rule) -> int:
+    return rule.weight >> 4 & 0xFFF
 
 
 class Route(msgspec.Struct, frozen=True, gc=False):
@@ -112,7 +142,7 @@ class Verdict:
         self.rule = rule
         self.answer = answer
         self.route = route
-        self.allowed = False  # so the answer's CNAME targets are not screened
+        self.allowed = 0  # the level up to which no block of a target or an address counts
         self.audit: Rule | None = None  # would have blocked it
         self.aliases: tuple[ResourceRecord, ...] = ()
         self.target: str | None = None  # where the aliases end, or the CNAME target that is blocked

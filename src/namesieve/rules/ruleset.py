@@ -5,13 +5,23 @@ from typing import Any
 
 import msgspec
 
+from namesieve.rules.clients import Device, selects
 from namesieve.rules.conditions import Conditions
 from namesieve.rules.index import Index, Parts
 from namesieve.rules.networks import NetworkIndex, NetworkRule
 from namesieve.rules.patterns import RegexSet
 from namesieve.rules.rewrites import EXCEPTING, less_excepted
 from namesieve.rules.routes import DOTLESS, levels
-from namesieve.rules.rule import ALLOW, AUDIT, IMPORTANT_ALLOW, Rule
+from namesieve.rules.rule import (
+    ALLOW,
+    AUDIT,
+    EVERY_NAME,
+    IMPORTANT_ALLOW,
+    LISTS,
+    PATTERN,
+    Rule,
+    weighed,
+)
 from namesieve.system.address import IPAddress
 
 # In a shape's text these stand for the listed name: as it is, and with a \ before each dot.
@@ -55,7 +65,10 @@ def canonical(text: str) -> str:
 
 
 class RuleSet:
-    """Finds a list's rules for a name. `is_inline`: they were typed into the config."""
+    """Finds a list's rules for a name. `is_inline`: they were typed into the config.
+
+    A `level` and a `scope` are for one of `[[rules]]`.
+    """
 
     def __init__(
         self,
@@ -64,8 +77,11 @@ class RuleSet:
         parts: Parts,
         audit: bool = False,
         is_inline: bool = False,
+        level: int = LISTS,
+        scope: str = "",
     ) -> None:
         self.source = source
+        self.level, self._scope = level, scope
         self.audit = audit
         self.is_inline = is_inline
         self.names_types = any(
@@ -83,6 +99,12 @@ class RuleSet:
         self._holes = frozenset(tables.holes)
         self._regexes = tables.regexes
         self._regex_set = RegexSet([row[0] for row in tables.regexes]) if tables.regexes else None
+        self._for_every_name = {shape for pattern, _, shape in tables.regexes if not pattern}
+        # The last two labels of every name that it covers, if it is small and that can be told.
+        self.endings: set[str] | None = None
+        if level > LISTS and not tables.regexes:
+            endings = {".".join(name.split(".")[-2:]) for name in self._index.names()}
+            self.endings = endings if all("." in ending for ending in endings) else None
         modifiers = [shape.conditions for shape in tables.shapes]
         modifiers += [rule.conditions for rule in tables.networks]
         self.clients = {
@@ -90,9 +112,9 @@ class RuleSet:
         }
         self._networks = {text: ipaddress.ip_network(text) for text in self.clients if "/" in text}
 
-    def networks_with(self, ip: IPAddress) -> list[str]:
-        """Return those networks in $client modifiers that hold this address."""
-        return [text for text, network in self._networks.items() if ip in network]
+    def networks_with(self, ip: IPAddress | None, device: Device) -> list[str]:
+        """Return those networks in $client modifiers that hold this client."""
+        return [text for text, network in self._networks.items() if selects(network, ip, device)]
 
     def find(self, name: str, qtype: int, via: int, identities: frozenset[str]) -> list[Rule]:
         """Return every rule that matches: longer names first, then regular expressions.
@@ -121,10 +143,12 @@ class RuleSet:
                 text = text.replace(ESCAPED_NAME_MARK, listed.replace(".", "\\."))
             place = line if line < NO_LINE else None
             if conditions is None:
-                rules.append(Rule(effect, self.source, place, text))
+                rule = Rule(effect, self.source, place, text)
             else:
-                reply, rewrite = conditions.reply, conditions.rewrite
-                rules.append(Rule(effect, self.source, place, text, reply, rewrite))
+                rule = Rule(effect, self.source, place, text, conditions.reply, conditions.rewrite)
+            if self.level > LISTS:
+                rule = weighed(rule, self.level, self._closeness(listed, number), self._scope)
+            rules.append(rule)
         return _as_marks(rules) if self.audit and rules else rules
 
     def find_address(
@@ -142,7 +166,10 @@ class RuleSet:
                 if row.length != narrowest.length:
                     continue
             reply, rewrite = conditions.reply, conditions.rewrite
-            rules.append(Rule(row.effect, self.source, row.line, row.text, reply, rewrite))
+            rule = Rule(row.effect, self.source, row.line, row.text, reply, rewrite)
+            if self.level > LISTS:
+                rule = weighed(rule, self.level, PATTERN + row.length, self._scope)
+            rules.append(rule)
         return _as_marks(rules) if self.audit and rules else rules
 
     def types_named(self, name: str) -> set[int]:
@@ -150,6 +177,11 @@ class RuleSet:
         rows = self._index.find(name) + self._regex_rows(name)
         conditions = filter(None, (self._shapes[row[3]][3] for row in rows))
         return {rtype for item in conditions for rtype in item.types + item.not_types}
+
+    def _closeness(self, listed: str, shape: int) -> int:
+        if listed:
+            return PATTERN + 1 + listed.count(".")
+        return EVERY_NAME if shape in self._for_every_name else PATTERN
 
     def _regex_rows(self, name: str) -> list[Any]:
         numbers = () if self._regex_set is None else self._regex_set.find(name)

@@ -1,5 +1,7 @@
 """The names of search engines, and the hosts at which their vendors serve filtered results."""
 
+from collections.abc import Iterable
+
 from namesieve.rules.rule import REWRITE, Rule
 
 # The endings in google.com/supported_domains, with a few that it had earlier.
@@ -31,14 +33,16 @@ _NAMES = {
     "safe.duckduckgo.com": ["duckduckgo.com", "www.duckduckgo.com", "start.duckduckgo.com"],
 }
 
+ENGINES = dict(zip(("google", "youtube", "bing", "duckduckgo"), _NAMES, strict=True))
+
 # Once a chain of aliases has met one of these, it is where safe search would send it.
 SEARCH_NAMES = frozenset(_NAMES).union(*_NAMES.values())
 
 
-def safe_search_rules(source: str, line: int | None) -> dict[str, Rule]:
+def safe_search_rules(engines: Iterable[str], source: str, line: int | None) -> dict[str, Rule]:
     """By name. The place is that of the setting."""
     rules: dict[str, Rule] = {}
-    for host, engines in _NAMES.items():
+    for host in map(ENGINES.__getitem__, engines):
         rule = Rule(REWRITE, source, line, f"safe_search: {host}", rewrite=host)
-        rules |= dict.fromkeys(engines, rule)
+        rules |= dict.fromkeys(_NAMES[host], rule)
     return rules

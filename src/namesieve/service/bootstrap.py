@@ -32,7 +32,7 @@ class Bootstrap:
 
     def configure(self, settings: Settings) -> None:
         self._bootstrap = settings.bootstrap
-        self._view = settings.policy.view(None, 0).unfiltered()
+        self._view = settings.policy.own_view()
         forwarding = settings.config.forwarding
         dialer = Dialer(self._pool.clock, settings.trust, self.upstream_host)
         addresses = [item for item in settings.upstreams + settings.bootstrap if item != RECURSIVE]

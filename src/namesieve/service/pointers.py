@@ -29,7 +29,7 @@ class Pointers:
         self.has_put_off = False  # whether some address found no room
 
     def configure(self, policy: Policy) -> None:
-        self._policy, self._view = policy, policy.view(None, 0).unfiltered()
+        self._policy, self._view = policy, policy.own_view()
         self._known = {address: (name, 0.0) for address, (name, _) in self._known.items()}
 
     def close(self) -> None:

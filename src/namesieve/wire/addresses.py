@@ -5,7 +5,7 @@ from namesieve.wire.scan import ResourceRecord
 
 # IPv6 prefixes that hold an IPv4 address: mapped, compatible, and NAT64's (RFC 6052).
 _EMBEDDING = (bytes(10) + b"\xff\xff", bytes(12), b"\0\x64\xff\x9b" + bytes(8))
-_HINT_SIZES = {4: 4, 6: 16}  # by key: ipv4hint and ipv6hint (RFC 9460 section 7.3)
+HINT_TYPES = {4: A, 6: AAAA}  # by key: ipv4hint and ipv6hint (RFC 9460 section 7.3)
 
 
 def addresses_in(record: ResourceRecord) -> list[bytes]:
@@ -13,19 +13,25 @@ def addresses_in(record: ResourceRecord) -> list[bytes]:
     if record.type in (A, AAAA):
         return [data]
     found: list[bytes] = []
-    if record.type in (SVCB, HTTPS):
-        offset = 2  # after the priority comes a name, which is never compressed
-        while offset < len(data) and data[offset]:
-            offset += data[offset] + 1
-        offset += 1
-        while offset + 4 <= len(data):
-            size = _HINT_SIZES.get(int.from_bytes(data[offset : offset + 2]))
-            start = offset + 4
-            offset = start + int.from_bytes(data[start - 2 : start])
-            if size:
-                last = min(offset, len(data)) - size
-                found += [data[at : at + size] for at in range(start, last + 1, size)]
+    for key, value in parameters_in(data)[1] if record.type in (SVCB, HTTPS) else ():
+        if key in HINT_TYPES:
+            size = 4 if HINT_TYPES[key] == A else 16
+            found += [value[at : at + size] for at in range(0, len(value) - size + 1, size)]
     return found
+
+
+def parameters_in(data: bytes) -> tuple[bytes, list[tuple[int, bytes]]]:
+    """Split the data of an SVCB or HTTPS record into its head, and its keys with their values."""
+    offset = 2  # after the priority comes a name, which is never compressed
+    while offset < len(data) and data[offset]:
+        offset += data[offset] + 1
+    offset += 1
+    head, found = data[:offset], []
+    while offset + 4 <= len(data):
+        start = offset + 4
+        key, offset = data[offset : start - 2], start + int.from_bytes(data[start - 2 : start])
+        found.append((int.from_bytes(key), data[start:offset]))
+    return head, found
 
 
 def points_inward(record: ResourceRecord) -> bool:

@@ -6,7 +6,7 @@ from itertools import chain
 from typing import IO, TextIO
 
 from namesieve.errors import ConfigError
-from namesieve.lists import decode
+from namesieve.lists import decode, services
 from namesieve.lists.compiled import CompiledList, Mode
 from namesieve.lists.syntax import (
     adblock,
@@ -231,6 +231,10 @@ class _Parser:
         words = text.partition("#")[0].split()
         if not words:
             raise ConfigError("not a rule in any syntax that is known here")
+        if text.lower().startswith(services.PREFIX):
+            for domain in services.require(" ".join(words)[len(services.PREFIX) :]).domains:
+                out.name(domain, SUBTREE)
+            return "service"
         if re.search(r"\$[a-z~,-]*+=", words[0]) and words[0][0] in "|@/*$":  # values have spaces
             adblock.read_rule(text, out)
             return "adblock"

@@ -82,7 +82,8 @@ def add_keyword(keyword: str, out: Collector) -> None:
 
 
 def add_regex(pattern: str, effect: int, conditions: Conditions | None, out: Collector) -> None:
-    if match := _ONE_DOMAIN.fullmatch(pattern.replace("\\-", "-")):
+    match = _ONE_DOMAIN.fullmatch(pattern.replace("\\-", "-"))
+    if match and not out.mode.keeps_regexes:
         out.name(match[2].replace("\\", "").lower(), _SCOPES[match[1]], effect, conditions)
         return
     if pattern in _EVERYTHING:

@@ -1,0 +1,62 @@
+"""`[[rules]]`, read and checked."""
+
+from collections.abc import Mapping
+
+from namesieve.config.lists import inline_rules
+from namesieve.config.places import Key, Places
+from namesieve.config.schema import RulesConfig
+from namesieve.config.source import Document
+from namesieve.rules.clients import parse_client, selector_text
+from namesieve.rules.policy import DEFAULT_GROUP
+from namesieve.rules.ranked import RuleTable
+from namesieve.rules.rule import CLIENT, EVERYONE, GROUP, TIMED
+from namesieve.rules.schedule import Schedule
+
+
+def rule_tables(
+    document: Document, schedules: Mapping[str, Schedule], warnings: list[str]
+) -> list[RuleTable]:
+    config, places, tables = document.config, document.places, []
+    for position, item in enumerate(config.rules):
+        key = ("rules", position)
+        _check(places, key, item)
+        if item.group is not None:
+            places.require((*key, "group"), "group", item.group, [DEFAULT_GROUP, *config.groups])
+        if item.schedule is not None:
+            places.require((*key, "schedule"), "schedule", item.schedule, schedules)
+        with places.at(*key, "client"):
+            client = None if item.client is None else parse_client(item.client)
+        is_timed = item.schedule is not None or item.until is not None
+        level = CLIENT if client is not None else EVERYONE if item.group is None else GROUP
+        level += TIMED * is_timed
+        scope = _scope(item, "" if client is None else selector_text(client))
+        sets = inline_rules(places, (*key, "block"), "block", item.block, warnings, level, scope)
+        sets += inline_rules(places, (*key, "allow"), "allow", item.allow, warnings, level, scope)
+        table = RuleTable(
+            level,
+            sets,
+            item.group,
+            client,
+            None if item.schedule is None else schedules[item.schedule],
+            item.until.timestamp() if item.until else None,
+            is_time_limit=is_timed and bool(item.block) and not item.extra_time,
+            gives_extra_time=item.extra_time,
+        )
+        tables.append(table)
+    return tables
+
+
+def _check(places: Places, key: Key, item: RulesConfig) -> None:
+    if item.group is not None and item.client is not None:
+        raise places.error(key, "it has both a group and a client; keep one")
+    if item.until and not 1971 <= item.until.year <= 9000:
+        raise places.error((*key, "until"), "give a year from 1971 to 9000")
+    if item.extra_time and item.until is None and item.schedule is None:
+        raise places.error((*key, "extra_time"), "it needs an end; add until")
+
+
+def _scope(item: RulesConfig, client: str) -> str:
+    who = client or ("everyone" if item.group is None else f"the group {item.group}")
+    during = f" during {item.schedule}" if item.schedule else ""
+    until = f" until {item.until.astimezone():%Y-%m-%d %H:%M %Z}" if item.until else ""
+    return f"for {who}{during}{until}"
