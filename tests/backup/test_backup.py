@@ -11,6 +11,7 @@ import zipfile
 import pytest
 
 from namesieve.backup.restoring import restore_from
+from namesieve.config.history import ConfigHistory
 from namesieve.config.source import Source
 from namesieve.errors import ConfigError
 from namesieve.service import password
@@ -89,7 +90,7 @@ def test_a_config_is_replaced_only_by_force_and_nothing_is_lost():
     assert run("backup", *flags).returncode == 1
     assert run("restore", *flags, "--force").returncode == 0
     assert Loaded("old/namesieve.toml").blocked("ads.example", "newer.example") == ["ads.example"]
-    assert tree("old")["ads.txt.before-restore~"] == b"newer.example"
+    assert tree("old")["ads.txt.before-restore-1~"] == b"newer.example"
     assert "is no backup" in run("backup", "old/ads.txt", *flags[1:]).stderr
 
 
@@ -150,7 +151,7 @@ def test_a_backup_chooses_neither_where_we_write_nor_as_whom(tmp_path):
     assert len(restore(zip_of(config, hashed | unasked))) == 5
     assert tree().keys() == {
         "kept/password.json",
-        *(f"new/namesieve.toml{end}" for end in ("", ".before-restore~")),
+        *(f"new/namesieve.toml{end}" for end in ("", ".before-restore-1~")),
     }
     assert tomllib.loads(tree()["new/namesieve.toml"].decode()) == {
         "state_dir": f"{tmp_path}/kept",
@@ -184,3 +185,45 @@ def test_the_dashboard_cannot_make_the_server_read_another_file(write, config, f
     with pytest.raises(ConfigError, match="would make the server read") as caught:
         restore(zip_of(config.format(secret), {"files/f": file.format(secret)}), is_local=False)
     assert ("hunter2" in str(caught.value), os.listdir("new")) == (False, ["beside"])
+
+
+def test_files_that_are_named_by_their_whole_path_come_back(tmp_path):
+    zone, hosts = (
+        f"$ORIGIN lab.\n$INCLUDE {tmp_path}/old/zones/more\n",
+        f"addn-hosts={tmp_path}/old/hosts.d",
+    )
+    put("old", {**FILES, "zones/lab.zone": zone, "dnsmasq.conf": hosts})
+    before = tree("old")
+    piped = run("backup", "-", "-c", "old/namesieve.toml", text=False).stdout
+    shutil.rmtree("old")
+    assert run("restore", "-", "-c", "old/namesieve.toml", input=piped, text=False).returncode == 0
+    assert tree("old") == before
+
+
+@pytest.mark.parametrize("broken", ["", "typo"])
+def test_a_broken_config_never_replaces_a_good_backup(broken):
+    put("old", FILES)
+    flags = ("b.zip", "-c", "old/namesieve.toml", "--state-dir", "state")
+    run("backup", *flags)
+    put("old", {"namesieve.toml": broken})
+    assert run("backup", *flags).returncode == 1
+    ConfigHistory("state", "old/namesieve.toml").keep("port = 1", 0)
+    assert "last good" in run("backup", *flags).stderr
+    assert zipfile.ZipFile("b.zip").read("namesieve.toml") == b"port = 1"
+    zipfile.ZipFile("other.zip", "w").close()
+    assert "is no backup" in run("backup", "other.zip", *flags[1:]).stderr
+
+
+@pytest.mark.parametrize(
+    ("config", "is_local"),
+    [
+        ("", False),
+        ('web = "127.0.0.1:1"', False),
+        ('listen = ["::1", "203.0.113.9"]\nweb = "203.0.113.9:1"', True),
+    ],
+)
+def test_another_machines_backup_cuts_nobody_off(config, is_local):
+    here = {"listen": ["0.0.0.0"], "web": "0.0.0.0:8053"}
+    put("new", {"namesieve.toml": 'listen = ["0.0.0.0"]\nweb = "0.0.0.0:8053"'})
+    restore(zip_of(f"port = 5\n{config}"), is_local)
+    assert tomllib.loads(tree("new")["namesieve.toml"].decode()) == {"port": 5, **here}

@@ -146,3 +146,23 @@ def test_copies_are_bounded_and_keep_their_order_when_the_clock_jumps():
             history.keep(f"port = {number}", now=1000 - number)
     assert [tomllib.loads(copy.text())["port"] for copy in history.copies()] == [*range(10, 60)]
     assert pathlib.Path(history.latest().path).stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("slip", ["oops", "", None, 'user = "nobody-at-all"'])
+def test_the_default_places_need_no_flag(launch, upstream, slip):
+    good = GOOD.replace('state_dir = "state"', "") + 'user1 = "10.0.0.2"\n'
+    path = pathlib.Path(os.environ["XDG_CONFIG_HOME"], "namesieve/namesieve.toml")
+    path.parent.mkdir(parents=True)
+    for text in (good, slip and f"{slip}\n{good}"):
+        path.unlink() if text is None else path.write_text(text)
+        server = launch("--last-good", "-s", upstream.address)
+        assert values(server.ask("a.test")) == ["10.0.0.1"]
+        server.end(signal.SIGTERM)
+
+
+def test_a_token_that_cannot_be_kept_costs_only_the_dashboard(start, write):
+    os.makedirs("state/token")
+    write("c.toml", 'web = "127.0.0.1:0"\n' + GOOD)
+    server = start()
+    assert values(server.ask("a.test")) == ["10.0.0.1"]
+    assert "the dashboard is left out" in server.log

@@ -47,7 +47,7 @@ def test_edits_by_hand_and_on_the_dashboard_are_listed_and_undone(with_web):
     assert [errors(server.ask(f"{name}.example")) for name in ("one", "two")] == [[], [15]]
     assert server.path.read_text().startswith(secret + "# Mine.")
     assert history(server)[0]["summary"] == "Removed the block of one.example."
-    for number, words in ((one["id"], "nothing of this change"), (99, "has no change")):
+    for number, words in ((one["id"], "no setting of this change"), (99, "has no change")):
         assert words in server.http.post("undo", json={"id": number}).json()["error"]
 
 
@@ -60,7 +60,7 @@ def test_a_broken_edit_is_shown_and_can_be_undone(with_web):
         assert server.http.get(page).status_code == 200
     assert server.http.post("undo", json={"id": refused["id"]}).json()["warning"] is None
     assert server.path.read_text() == BASE
-    assert pathlib.Path(f"{server.path}.refused").read_text() == BASE + "nonsense"
+    assert pathlib.Path(f"{server.path}.refused-1~").read_text() == BASE + "nonsense"
     assert history(server) == []
 
 

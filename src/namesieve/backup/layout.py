@@ -38,9 +38,15 @@ class Manifest(Stored, frozen=True):
 def member_for(path: str, folder: str) -> str:
     """A hidden file counts as outside, so that no backup can plant a .profile or an .ssh."""
     file = pathlib.Path(os.path.abspath(path))
-    if file.is_relative_to(folder) and not is_hidden(inner := file.relative_to(folder).as_posix()):
+    is_inside = file.is_relative_to(folder) and stays_inside(path, folder)
+    if is_inside and not is_hidden(inner := file.relative_to(folder).as_posix()):
         return BESIDE + inner
     return OUTSIDE + "/".join(file.parts[1:])
+
+
+def stays_inside(path: str, folder: str) -> bool:
+    """Whether no link on the way to a file leads out of the folder."""
+    return pathlib.Path(path).parent.resolve().is_relative_to(os.path.realpath(folder))
 
 
 def is_hidden(relative_path: str) -> bool:

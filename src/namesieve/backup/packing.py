@@ -4,10 +4,12 @@ import contextlib
 import io
 import os
 import zipfile
+from typing import NamedTuple
 
 import msgspec
 
 from namesieve.backup import layout
+from namesieve.config.salvage import last_good
 from namesieve.config.settings import load
 from namesieve.config.source import Source
 from namesieve.config.watch import Watch
@@ -19,19 +21,39 @@ from namesieve.system import archives, host
 from namesieve.system.build import __version__
 
 
-def pack(source: Source) -> tuple[bytes, list[str]]:
-    """Return the zip, and the paths of the files in it."""
-    path = os.path.abspath(source.path or "")
-    if not os.path.isfile(path):
-        raise ConfigError(f"there is no config at {path} to back up; name it with -c")
-    folder, watch = os.path.dirname(path), Watch()
+class Packed(NamedTuple):
+    content: bytes
+    paths: list[str]
+    problem: ConfigError | None  # with the config file, so that the last good one is in its place
+
+
+def pack(source: Source) -> Packed:
     # What flags add is not the config's, so it is not in its backup.
     own = {key: value for key, value in source.overrides.items() if key == "state_dir"}
+    source = Source(os.path.abspath(source.path or ""), overrides=own, flags=dict.fromkeys(own, ""))
+    try:
+        return Packed(*_zip_of(source), None)
+    except ConfigError as error:
+        with contextlib.suppress(ConfigError):
+            if stand_in := last_good(source):
+                return Packed(*_zip_of(stand_in), error)
+        raise
+
+
+def _zip_of(source: Source) -> tuple[bytes, list[str]]:
+    path = source.path or ""
+    if not os.path.isfile(source.copy or path):
+        raise ConfigError(f"there is no config at {path} to back up; name it with -c")
+    folder, watch = os.path.dirname(path), Watch()
     with contextlib.closing(ListStore()) as store:
-        settings = load(Source(path, overrides=own, flags=dict.fromkeys(own, "")), store, watch)
+        settings = load(source, store, watch)
+    if not settings.document.text.strip():
+        raise ConfigError(f"{path} is empty, so there is nothing to back up")
     skipped = {path, host.RESOLV_CONF, *(item.copy.path for item in settings.lists if item.copy)}
     files = [file for file in watch.files if file not in skipped and os.path.isfile(file)]
-    members = {layout.CONFIG: path} | {layout.member_for(file, folder): file for file in files}
+    members = {layout.CONFIG: source.copy or path} | {
+        layout.member_for(file, folder): file for file in files
+    }
     if password.load(state_dir := settings.config.state_dir or ""):
         members[password.FILE_NAME] = os.path.join(state_dir, password.FILE_NAME)
     _require_restorable(list(members.values()))

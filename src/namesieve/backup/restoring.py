@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from namesieve.backup import layout
 from namesieve.backup.unpacking import Backup
-from namesieve.config.rewrite import rewritten, saved_like, write_file
+from namesieve.config.rewrite import keep_aside, rewritten, saved_like, write_file
 from namesieve.config.salvage import config_in_force, last_good
 from namesieve.config.schema import Config
 from namesieve.config.settings import Settings, load, load_to_serve
@@ -23,17 +23,19 @@ from namesieve.listen.sockets import is_present
 from namesieve.lists.store import ListStore
 from namesieve.service import password
 from namesieve.system import host
+from namesieve.system.address import parse_address
+from namesieve.system.files import part_file
 
 # Below the config's folder, for the files that were outside it.
 MOVED = "restored"
-# The ~ keeps it out of a folder of hosts files.
-KEPT = ".before-restore~"
+
+_COPY = "the zip may have a copy"
 
 
 def restore_from(
     name: str, file: IO[bytes], source: Source, may_replace: bool, is_local: bool
 ) -> list[str]:
-    """Return what the user should know. Raises ConfigError, and then has changed nothing.
+    """Return what the user should know. Raises ConfigError.
 
     `is_local` is false for the dashboard, whose user must not make the server read new files.
     """
@@ -85,7 +87,11 @@ class _Restore:
         for relative, content in self._files.items():
             os.makedirs(os.path.dirname(path := self._staged(relative)), exist_ok=True)
             with open(path, "wb") as file:
-                file.write(content)
+                # A list or a zone may name a further file by its whole path.
+                here, there = (
+                    os.fsencode(folder + os.sep) for folder in (self._folder, self._scratch)
+                )
+                file.write(content.replace(here, there))
         text = self._backup.config_text()
         try:
             config = read(Source(self.path, keeps_state=False), Watch(), text).config
@@ -93,12 +99,15 @@ class _Restore:
             self._text = self._edited(text, lambda new: self._fit(new, config, spelt))
             settings = self._load_staged()
         except ConfigError as error:
-            cause = str(error).replace(self._scratch + os.sep, "").replace(self.path, layout.CONFIG)
+            cause = self._unstaged(str(error))
+            cause += f"; {_COPY}" * ("no such file" in cause)
             raise ConfigError(
                 f"nothing is restored, as the backup does not load: {cause}"
             ) from None
-        self._is_edited = self._text != text
+        self._is_edited, self._user = self._text != text, settings.config.user
         self.notes += [f"it makes the server read {path}" for path in self._strangers]
+        problems = (text for item in settings.lists for text in item.problems)
+        self.notes += [f"{self._unstaged(text)}; {_COPY}" for text in problems]
         self.notes += [
             f"this machine does not have the address {ip}; correct listen or web in {self.path}"
             for ip in {
@@ -115,26 +124,28 @@ class _Restore:
         contents.pop(self.path, None)
         contents[self.path] = config
         changed = {path: data for path, data in contents.items() if not _has(path, data)}
+        chosen = self._backup.password
+        chosen = None if chosen == password.load(self._state_dir) else chosen
         for path in changed:
-            real = os.path.realpath(self._folder)
-            if os.path.commonpath([real, os.path.realpath(os.path.dirname(path))]) != real:
+            if not layout.stays_inside(path, self._folder):
                 raise ConfigError(f"a link leads {path} out of the config's folder; remove it")
             if os.path.lexists(path) and not may_replace:
                 raise ConfigError(f"{path} exists already; add --force to replace it")
+        for folder in {*map(os.path.dirname, changed), *[self._state_dir] * bool(chosen)}:
+            with part_file(folder):  # so that a folder that is closed stops it before any change
+                pass
         for path in filter(os.path.lexists, changed):
-            with contextlib.suppress(FileNotFoundError):
-                os.unlink(path + KEPT)
-            try:
-                os.link(path, path + KEPT, follow_symlinks=False)
-            except OSError:  # another user's file, or a disk without links
-                with open(path, "rb") as old:
-                    write_file(path + KEPT, old.read())
-            self.notes.append(f"the earlier file is kept as {path}{KEPT}")
+            kind = "link, which is now a file," if os.path.islink(path) else "file"
+            self.notes.append(f"the earlier {kind} is kept as {keep_aside(path, 'before-restore')}")
         for path, data in changed.items():
-            write_file(path, data)
-        if (chosen := self._backup.password) and chosen != password.load(self._state_dir):
-            password.store(self._state_dir, chosen)
+            is_secret = path == self.path or b"PRIVATE KEY" in data
+            write_file(path, data, mode=0o600 if is_secret else 0o644)
+        if chosen:
+            password.store(self._state_dir, chosen, self._user)
             self.notes.append("the dashboard's password is now the backup's")
+
+    def _unstaged(self, message: str) -> str:
+        return message.replace(self._scratch + os.sep, "").replace(self.path, layout.CONFIG)
 
     def _staged(self, relative: str) -> str:
         return os.path.join(self._scratch, relative)
@@ -157,17 +168,22 @@ class _Restore:
             is_same = _has(there, self._files[relative])
             if is_same or (there in self._in_use and os.path.isfile(there)):
                 if not is_same:
-                    self.notes.append(f"{there} has changed since the backup, and stays as it is")
+                    self.notes.append(
+                        f"{there} has changed since, and stays; the zip has it as {member}"
+                    )
                 self._in_use.add(there)
                 return typed
             self.notes.append(f"{typed} is now {relative}, beside the config")
         return relative
 
     def _fit(self, document: Any, config: Config, spelt: dict[str, str]) -> None:
-        """Where the server writes, and as whom, is this machine's choice and not the backup's."""
+        """Where the server listens and writes, and as whom, must suit this machine."""
         layout.change_paths(document, spelt.__getitem__)
         if config.user != self._current.user and os.path.lexists(self.path):
             self._set(document, "user", self._current.user)
+        for key in ("listen", "web"):
+            if self._would_cut_off(key, document.get(key)):
+                self._set(document, key, getattr(self._current, key))
         named = config.state_dir and os.path.abspath(config.state_dir)
         is_free = not (os.path.lexists(self.path) or "state_dir" in self._source.overrides)
         if named and is_free and named.startswith(os.path.join(self._folder, "")):
@@ -184,13 +200,27 @@ class _Restore:
                 moved = os.path.join(self._state_dir, "queries.jsonl")
                 self._set(document["query_log"], "jsonl", moved)
 
+    def _would_cut_off(self, key: str, value: Any) -> bool:
+        """Whether the backup's `listen` or `web` would lose devices, or the page that restores."""
+        present = getattr(self._current, key)
+        if not (present and os.path.lexists(self.path)) or key in self._source.overrides:
+            return False
+        if value is None or (key == "web" and not self._is_local):
+            return value != present and not self._is_local and present != ["127.0.0.1", "::1"]
+        for text in [value] if key == "web" else value:
+            with contextlib.suppress(ConfigError):
+                address = parse_address(str(text))
+                if address.ip and not is_present(address):
+                    return bool(value != present)
+        return False
+
     def _has_chosen_state_dir(self, document: Any) -> bool:
         """Whether the folder in use would be lost without the key."""
         text = 'user = "any"' if document.get("user") else ""
         usual = read(self._source, Watch(), text).config.state_dir
         return os.path.abspath(usual or "") != self._state_dir
 
-    def _set(self, table: Any, key: str, value: str | None) -> None:
+    def _set(self, table: Any, key: str, value: str | list[str] | None) -> None:
         if value is None:
             del table[key]
         else:

@@ -26,6 +26,10 @@ class Backup(msgspec.Struct, frozen=True):
     @classmethod
     def read(cls, name: str, file: IO[bytes]) -> Self:
         members = archives.members_of(name, file, "unpack it, and copy its files yourself") or {}
+        # One that was unpacked and packed again may have a folder around it.
+        heads = [key for key in members if f"/{key}".endswith(f"/{layout.MANIFEST}")]
+        top = min(heads, key=len, default="").removesuffix(layout.MANIFEST)
+        members = {key.removeprefix(top): data for key, data in members.items()}
         if not (layout.MANIFEST in members and layout.CONFIG in members):
             raise ConfigError(
                 f"{name} is no backup of namesieve; for another server's, use `namesieve import`"

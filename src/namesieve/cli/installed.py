@@ -28,7 +28,7 @@ def or_the_service(source: Source, needs_server: bool) -> Source:
     return replace(
         source,
         path=CONFIG,
-        is_optional=not os.path.lexists(CONFIG),
+        is_optional=not os.path.isdir(os.path.dirname(CONFIG)),
         overrides={**source.overrides, "state_dir": STATE_DIR},
         flags={**source.flags, "state_dir": "the service's state folder"},
     )

@@ -1,5 +1,6 @@
 """namesieve password"""
 
+import codecs
 import io
 import sys
 
@@ -19,12 +20,18 @@ def command(source: Source) -> int:
 
     It applies at once, and ends every login. The token keeps working.
     """
-    state_dir = config_of(source).state_dir or ""
+    config = config_of(source)
+    state_dir = config.state_dir or ""
     if sys.stdin and sys.stdin.isatty():
         typed = click.prompt("New password", hide_input=True, confirmation_prompt=True, err=True)
     else:
         data = (sys.stdin.buffer if sys.stdin else io.BytesIO()).read(8 * password.LONGEST)
-        typed = data.decode("utf-8-sig", "surrogateescape")
-    password.store(state_dir, password.hash_of(typed))
+        is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # from PowerShell
+        typed = (
+            data.decode("utf-16", "replace")
+            if is_wide
+            else data.decode("utf-8-sig", "surrogateescape")
+        )
+    password.store(state_dir, password.hash_of(typed), config.user)
     echo(printable(f"the password is set, for the dashboard that keeps its state in {state_dir}"))
     return 0

@@ -53,7 +53,7 @@ class _Run:
     def __init__(self, service: Supervisor) -> None:
         self._log = terminal.start_logging()
         self._service = service
-        self._addresses: list[str] = []
+        self._addresses: list[str] | None = None  # until it has started
         self._signal: signal.Signals | None = None
         service.write_line = terminal.log_line
         service.on_settings = self._on_settings
@@ -98,7 +98,7 @@ class _Run:
         process.set_log_level(self._log, settings.config)
         is_quiet = process.is_quiet(settings.config)
         service.refresher.progress = (lambda *_: None) if is_quiet else terminal.Progress()
-        if self._addresses:
+        if self._addresses is not None:
             self._log.info("reloaded: %s", summary.rule_counts(settings))
             if (addresses := list(map(str, service.addresses))) != self._addresses:
                 self._addresses = addresses

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import difflib
+import itertools
 import os
 import re
 import stat
@@ -43,17 +44,32 @@ def saved_like(old: bytes, text: str) -> bytes:
     )
 
 
-def write_file(path: str, content: bytes, last_check: Callable[[], None] | None = None) -> None:
+def keep_aside(path: str, reason: str) -> str:
+    """Give a file a second name, and return that. The ~ keeps it out of a folder of hosts files."""
+    names = (f"{path}.{reason}-{number}~" for number in itertools.count(1))
+    other = next(name for name in names if not os.path.lexists(name))
+    try:
+        os.link(path, other, follow_symlinks=False)
+    except OSError:  # another user's file, or a disk without links
+        with open(path, "rb") as file:
+            write_file(other, file.read())
+    return other
+
+
+def write_file(
+    path: str, content: bytes, last_check: Callable[[], None] | None = None, mode: int = 0o600
+) -> None:
     """In one step, with the owner and the mode of the file that it replaces. Raises OSError."""
     folder, name = os.path.split(path)
     clear_parts_of(folder, f".{name}.")
     with replacing(path, last_check) as file:
         file.write(content)
-        if sys.platform != "win32" and os.path.isfile(path) and not os.path.islink(path):
-            status = os.stat(path)
-            with contextlib.suppress(PermissionError):
-                os.fchown(file.fileno(), status.st_uid, status.st_gid)
-            os.fchmod(file.fileno(), stat.S_IMODE(status.st_mode))
+        if sys.platform != "win32":
+            if os.path.isfile(path) and not os.path.islink(path):
+                mode = stat.S_IMODE((status := os.stat(path)).st_mode)
+                with contextlib.suppress(PermissionError):
+                    os.fchown(file.fileno(), status.st_uid, status.st_gid)
+            os.fchmod(file.fileno(), mode)
 
 
 def _comment_in(line: str) -> str:

@@ -37,25 +37,34 @@ def config_in_force(source: Source) -> tuple[Config, ConfigError | None]:
 
 
 def _bare_config(source: Source) -> Config:
-    """Only the flags, and the keys that say where the state folder is."""
-    lines = []
-    with contextlib.suppress(ConfigError):
-        lines = read_text(source.path or "").split("\n")
-    values: dict[str, object] = {}
-    for line in lines:
-        if match := _SETTING.match(line):
-            try:
-                value = tomllib.loads(line)[match[1]]
-            except (ValueError, KeyError, RecursionError):
-                value = match[2]
-            values.setdefault(match[1], value)
-    # The slip may be in these very lines.
-    nearest = {key: difflib.get_close_matches(key, values, 1, 0.8) for key in ("state_dir", "user")}
-    text = "".join(
-        f"{key} = {json.dumps(values[names[0]], ensure_ascii=False)}\n"
-        for key, names in nearest.items()
-        if names and isinstance(values[names[0]], str)
+    """Only the flags, and the state folder that the file seems to mean."""
+    values = _loose_values(source.path or "")
+    # The slip may be in that very line.
+    named = [values[key] for key in difflib.get_close_matches("state_dir", values, 3, 0.8)]
+    texts = [f"state_dir = {json.dumps(path, ensure_ascii=False)}" for path in named]
+    usual = ["", 'user = "any"']  # with a user, the default folder is another
+    configs = []
+    for text in texts or (usual[::-1] if "user" in values else usual):
+        with contextlib.suppress(ConfigError):
+            configs.append(read(source, Watch(), text).config)
+    configs = configs or [read(replace(source, path=None), Watch()).config]
+    has_served = (
+        c for c in configs if ConfigHistory(c.state_dir or "", source.path or "").latest()
     )
+    return next(has_served, configs[0])
+
+
+def _loose_values(path: str) -> dict[str, str]:
+    """The top-level settings, however badly they are written."""
+    values: dict[str, str] = {}
     with contextlib.suppress(ConfigError):
-        return read(source, Watch(), text).config
-    return read(replace(source, path=None), Watch()).config
+        is_in_table = False
+        for line in read_text(path).split("\n"):
+            is_in_table = is_in_table or line.lstrip().startswith("[")
+            match = _SETTING.match(line)
+            if match and (not is_in_table or match[1] == "state_dir"):
+                try:
+                    values.setdefault(match[1], str(tomllib.loads(line)[match[1]]))
+                except (ValueError, KeyError, RecursionError):
+                    values.setdefault(match[1], match[2])
+    return values

@@ -33,12 +33,12 @@ class LastGood:
     def refuse_if_emptied(self, settings: Settings) -> None:
         """An empty file is valid, but more likely what a power cut has left of an edit."""
         document = settings.document
-        if self.stand_in and document.path and not document.text.strip():
+        if self.stand_in and not document.text.strip():
             with contextlib.suppress(OSError), open(self.stand_in.copy or "", "rb") as file:
                 if file.read().strip():
-                    raise ConfigError(
-                        f"{document.path} is empty; to start from the defaults, write version = 1"
-                    )
+                    state = "empty" if document.path else "gone"
+                    mend = "to start from the defaults, write version = 1"
+                    raise ConfigError(f"{self.stand_in.path} is {state}; {mend}")
 
     def may_wait_for(self, settings: Settings) -> bool:
         """Whether a listen address that the machine lacks is late, and not just mistyped."""

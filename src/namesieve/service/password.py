@@ -11,7 +11,7 @@ from typing import Annotated
 import msgspec
 
 from namesieve.errors import ConfigError
-from namesieve.system import stored
+from namesieve.system import privileges, stored
 
 FILE_NAME = "password.json"
 LOGINS_FILE_NAME = "logins.json"
@@ -57,8 +57,10 @@ def load(state_dir: str) -> PasswordHash | None:
     return stored.load(os.path.join(state_dir, FILE_NAME), PasswordHash)
 
 
-def store(state_dir: str, password: PasswordHash) -> None:
-    """It applies at once, and ends every login."""
+def store(state_dir: str, password: PasswordHash, user: str | None = None) -> None:
+    """It applies at once, and ends every login. `user` is the one that the server becomes."""
+    if user:  # once the folder has a file, the server would not take it over
+        privileges.offer_folder(user, state_dir)
     path = os.path.join(state_dir, FILE_NAME)
     try:
         stored.save(path, password)

@@ -11,7 +11,7 @@ from typing import Any
 from namesieve.config.settings import Settings, load_to_serve
 from namesieve.config.source import Source
 from namesieve.config.watch import INTERVAL, Watch
-from namesieve.errors import NamesieveError, StartError, without_passwords
+from namesieve.errors import ConfigError, NamesieveError, StartError, without_passwords
 from namesieve.listen.sockets import Binding, bind_all, is_present, require_one_present
 from namesieve.lists.store import ListStore
 from namesieve.pipeline.resolver import Resolver
@@ -108,8 +108,6 @@ class Supervisor:
 
         await serving.start(0)
         self._remembered.restore()
-        if not source.copy:
-            await self.last_good.keep(source, settings)
         if config.state_dir:
             await self._control.start(config.state_dir)
             undo.callback(self._control.close)
@@ -118,6 +116,8 @@ class Supervisor:
         await self._follow(settings, None)
         self._listen(self.bindings)
         self.store.is_serving = True
+        if not source.copy:
+            await self.last_good.keep(source, settings)
         undo.push_async_callback(self.workers.close)
         undo.push_async_callback(self._remembered.close)
         await self.workers.start(config.workers)
@@ -270,7 +270,13 @@ class Supervisor:
         else:
             await self._lease_poller.stop()
         if settings.web:
-            await self.web.configure(settings, self._control.contact)
+            try:
+                await self.web.configure(settings, self._control.contact)
+            except ConfigError as error:  # its token cannot be kept
+                if not self.last_good.is_wanted:
+                    raise
+                await self.web.close()
+                log.warning("the dashboard is left out: %s", error)
 
     def _check_leases(self) -> None:
         self.serving.devices.check_leases()

@@ -236,7 +236,7 @@ class Api:
         """A zip with the config, the local files that it names, and the password's hash."""
         from namesieve.backup.packing import pack
 
-        return pack(self._setup.source)[0]
+        return pack(self._setup.source).content
 
     def restore(self, backup: bytes) -> Any:
         """Check a backup, and put it in place of the config, its files and the password."""

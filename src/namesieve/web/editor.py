@@ -11,7 +11,7 @@ from typing import Any
 
 from starlette.exceptions import HTTPException
 
-from namesieve.config.rewrite import saved_like, write_file
+from namesieve.config.rewrite import keep_aside, saved_like, write_file
 from namesieve.config.salvage import config_in_force
 from namesieve.config.schema import Config, GroupConfig, TemporaryConfig
 from namesieve.config.settings import Settings, load_to_serve
@@ -119,12 +119,14 @@ class Editor:
     def undo(self, changes: Changes, number: int, revision: str | None) -> str:
         with self.editing(revision) as raw:
             text = changes.without(number)
-            try:
-                load_to_serve(self._source, self._store, text=text)
-            except ConfigError as error:
-                raise ConfigError(f"without this change the config fails: {error}") from None
-            if raw and changes.is_refused_edit(number):  # no copy of it is in the history
-                write_file(os.path.abspath(self._path) + ".refused", raw)
+            text = text if text.strip() else _NEW_FILE
+            if not changes.is_refused_edit(number):
+                try:
+                    load_to_serve(self._source, self._store, text=text)
+                except ConfigError as error:
+                    raise ConfigError(f"without this change the config fails: {error}") from None
+            elif raw:  # no copy of it is in the history
+                keep_aside(os.path.realpath(self._path), "refused")
             return self._write(text, raw)
 
     @contextlib.contextmanager

@@ -4,6 +4,7 @@ import difflib
 import functools
 import itertools
 import os
+import re
 import tomllib
 from typing import Any
 
@@ -59,7 +60,7 @@ class Changes:
         changes = _differences(*pair)
         new = rewritten(text, lambda document, inline: take_back(document, changes or [], inline))
         if _values(new) == _values(text):
-            raise ConfigError("nothing of this change is left to undo")
+            raise ConfigError("no setting of this change is left to undo; edit comments by hand")
         return new
 
     def _file_text(self) -> str:
@@ -101,4 +102,5 @@ def _diff(old: str, new: str) -> str:
 
 
 def _inert(text: str) -> str:
-    return printable(without_passwords(text))
+    # A URL with a slip in it still has its password.
+    return printable(re.sub(r":[^\s:@/]+@", ":***@", without_passwords(text)))
