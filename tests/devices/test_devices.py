@@ -7,10 +7,13 @@ import dns.query
 import httpx2
 import pytest
 
+from namesieve.devices.ids import Links
+from namesieve.devices.leases import parse_leases
 from namesieve.errors import ConfigError, NamesieveError
 from namesieve.querylog.reader import Search, reading, typed_search
 from namesieve.reports.replay import replay
 from namesieve.service.control import contacts
+from namesieve.system import host
 from tests.support.certificates import Certificates
 from tests.support.messages import parse, question, status, until, values
 from tests.support.running import run
@@ -248,3 +251,90 @@ def test_workers_share_groups_pauses_and_sightings(launch, write, upstream):
 def test_mistakes_name_their_place(serve, text, message):
     with pytest.raises(ConfigError, match=rf"namesieve.toml:\d.*{message}"):
         serve(text)
+
+
+@pytest.mark.parametrize("own", ["127.0.0.1", "::1", "::ffff:127.0.0.1"])
+def test_a_forwarders_own_query_is_not_this_hosts(serve, own):
+    text = GROUPS.replace("127.0.1.0/24", "127.0.0.2")
+    text += '[groups.host]\nclients = ["127.0.0.1", "::1"]'
+    server = serve(text, trusted_forwarders=["127.0.0.2"])
+    option = dns.edns.ECSOption(own, 128 if ":" in own else 32)
+    assert group_at(server, "127.0.0.2", use_edns=0, options=[option]) == "net"
+
+
+@pytest.mark.parametrize(
+    ("name", "id"),
+    [
+        *((f"{label}.example.com", "") for label in ("dns", "DoT", "dns2", "home", "nas.")),
+        ("dns.example.co.uk", ""),
+        ("sieve.home.example", ""),
+        ("phone.example.com", "phone"),
+        ("tv.dns.example.com", "tv"),
+        ("tv.dns.test", "tv"),
+        ("tv.home.lan", "tv"),
+    ],
+)
+def test_the_servers_own_name_is_nobodys_id(serve, name, id):
+    server = serve(GROUPS, web_hosts=["sieve.home.example", "home.lan"])
+    assert server.service.settings.server_names.id_in(name.replace("..", ".")) == id
+
+
+def test_an_id_and_its_mac_are_one_device_also_after_a_restart(serve, write, certificates):
+    write("leases", lease("127.0.2.1", "*", "02:00:00:00:00:07") + lease("127.0.2.2", "*", MAC))
+    keys = {"listen": ["127.0.0.1:0", "https://127.0.0.1:0"], **certificates.shown}
+    keys |= {"devices": LEASED, "state_dir": "state"}
+
+    def group_by_id(source, id):
+        url = "https://{}:{}/dns-query/{}".format(*server.address_of("https"), id)
+        transport = httpx2.HTTPTransport(verify=certificates.client(), local_address=source)
+        headers = {"content-type": "application/dns-message"}
+        with httpx2.Client(transport=transport, headers=headers) as client:
+            return group_of(
+                lambda n: parse(client.post(url, content=question(n).to_wire()).content)
+            )
+
+    server = serve(GROUPS, **keys)
+    assert [group_at(server, "127.0.2.1"), group_by_id("127.0.9.9", "kid")] == ["default"] * 2
+    assert [group_by_id("127.0.2.1", "phone"), group_by_id("127.0.2.2", "kid")] == ["id", "mac"]
+    for _ in range(2):
+        assert [group_at(server, "127.0.2.1"), group_by_id("127.0.9.9", "kid")] == ["id", "mac"]
+        server.stop()
+        server = serve(GROUPS, **keys)
+    assert {row["client"] for row in call(server, "devices")["devices"]} == {"id:phone", "id:kid"}
+    flags = ("-c", server.path, "--state-dir", "state", "--client", "id:kid", "-s", "127.0.0.1:9")
+    assert "is blocked" in run("explain", "mac.example", *flags).stdout
+    # What a query has itself comes first, so a borrowed ID frees no more than its own queries.
+    assert [group_by_id("127.0.2.2", "phone"), group_at(server, "127.0.2.2")] == ["id", "mac"]
+    call(server, "pause", client="id:phone", duration=10)
+    assert group_at(server, "127.0.2.1") == "default"
+
+
+def test_a_router_that_passes_connections_on_gets_no_id(monkeypatch):
+    monkeypatch.setattr(host, "gateways", lambda: ["10.0.0.1"])
+    links, neighbours = Links(), {"10.0.0.1": MAC}
+    assert not links.add("phone", MAC, neighbours)
+    assert all(links.add(id, "other", neighbours) for id in "ab")
+    assert [links.id_of("other", known) for known in ([], ["id:a"], ["id:a", "id:b"])] == [
+        "",
+        "a",
+        "",
+    ]
+
+
+@pytest.mark.parametrize("next_name", ["kid-ipad.lan.", "big-ipad.lan."])
+def test_a_name_from_the_router_does_not_pass_to_another_mac(serve, upstreams, write, next_name):
+    router = upstreams().says("@ 3600 PTR kid-ipad.lan.")
+    write("leases", lease("127.0.0.4"))
+    server = serve(GROUPS, devices=LEASED, routes={"127.0.0.0/24": router.address})
+    until(lambda: group_at(server, "127.0.0.4") == "glob")
+    router.says(f"@ 3600 PTR {next_name}")
+    write("leases", lease("127.0.0.4", mac="02:00:00:00:00:77"))
+    soon(server, lambda: group_at(server, "127.0.0.4") != "glob" and len(router.received) == 2)
+    server.settle()
+    assert group_at(server, "127.0.0.4") == ("exact" if "big" in next_name else "default")
+
+
+def test_odhcpd_in_capitals():
+    row = "# br-lan 02:AB:CD:00:00:01 ipv4 tablet -1 c0a80117 32 192.168.1.23/32\n"
+    for text in (row, row.upper()):
+        assert parse_leases(text)["192.168.1.23"].mac == "02:ab:cd:00:00:01"

@@ -60,3 +60,40 @@ def test_a_device_is_known_by_arp_ndp_its_lease_and_a_forwarder(tmp_path, write)
     output = in_namespace(script, tmp_path)
     assert "first query" in output
     assert "Traceback" not in output
+
+
+def test_a_device_is_one_over_both_families_and_after_a_reboot(tmp_path, write):
+    config = 'listen = ["0.0.0.0", "::"]\nupstreams = []\nstate_dir = "state"\nworkers = 2\n'
+    write("c.toml", config + 'groups.kids = { clients = ["10.7.0.20"], block = ["games.example"] }')
+    ip, dig, namesieve = need("ip"), f"{need('dig')} +tries=1 +time=9", shlex.join(COMMAND)
+    script = f"""
+        trap 'kill $(jobs -p); wait; cat log' EXIT
+        soon() {{ for _ in $(seq 600); do "$@" && return; sleep 0.05; done; echo "no $*"; false; }}
+        {need("unshare")} --net sh -c 'touch apart; exec sleep 60' & tablet=$!
+        soon test -e apart
+        there() {{ {need("nsenter")} --net=/proc/$tablet/ns/net "$@"; }}
+        ask() {{ there {dig} games.example "$@" | grep -c "EDE: 15" || true; }}
+        start() {{
+            rm -f log; {namesieve} serve -c c.toml 2> log & server=$!; soon grep -qs try log
+        }}
+        ip link add lan address 02:00:00:00:00:09 type veth peer name eth netns $tablet
+        ip address add 10.7.0.1/24 dev lan
+        ip address add fd07::1/64 dev lan nodad
+        ip link set lan up
+        there {ip} link set eth up
+        there {ip} address add 10.7.0.20/24 dev eth
+        there {ip} address add fd07::a/64 dev eth nodad
+        start
+        echo "both: $(ask @10.7.0.1) $(ask @fd07::1)"
+        {namesieve} pause -c c.toml --client 10.7.0.20
+        echo "paused: $(ask @10.7.0.1) $(ask @fd07::1)"
+        {namesieve} resume -c c.toml
+
+        kill $server; wait $server
+        there {ip} neigh replace fd07::1 lladdr 02:00:00:00:00:09 dev eth nud permanent
+        ip neigh flush all
+        start
+        echo "first: $(ask @fd07::1) $(ask @fd07::1) $(ask @fd07::1) $(ask @fd07::1)"
+    """
+    lines = in_namespace(script, tmp_path).splitlines()
+    assert {"both: 1 1", "paused: 0 0", "first: 1 1 1 1"} <= set(lines), lines

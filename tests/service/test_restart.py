@@ -98,7 +98,9 @@ def test_masking_forgets_the_saved_devices(serve):
     assert not os.path.exists("state/devices.json")
 
 
-@pytest.mark.parametrize("content", ["", "[1", '{"version": 2}', '{"version": 1, "until": "x"}'])
+@pytest.mark.parametrize(
+    "content", ["", "[1", '{"version": 2}', '{"version": 1, "until": "x", "links": 1}']
+)
 def test_a_file_that_cannot_be_used_stops_nothing(serve, write, caplog, content):
     os.mkdir("state")
     write("state/pauses.json", content), write("state/devices.json", content)

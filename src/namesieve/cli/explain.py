@@ -1,6 +1,5 @@
 """namesieve explain"""
 
-import contextlib
 import time
 from datetime import datetime
 from typing import Any
@@ -13,10 +12,9 @@ from namesieve.cli.options import json_option, with_source
 from namesieve.cli.terminal import echo, echo_json
 from namesieve.config.settings import load
 from namesieve.config.source import Source
-from namesieve.devices.files import leases_in_force
-from namesieve.devices.neighbours import NeighbourTable
 from namesieve.errors import without_secrets
 from namesieve.lists.store import ListStore
+from namesieve.reports.directory import directory_of
 from namesieve.reports.explain import explain
 from namesieve.wire.text import pack_address, printable
 
@@ -66,9 +64,7 @@ def command(
         addresses.append(packed)
     settings = load(source, ListStore())
     now, devices = time.time(), settings.devices
-    with contextlib.closing(NeighbourTable()) as table:
-        leases = leases_in_force(devices.files, now)
-        device = devices.directory(settings.policy, leases, table.macs).find(client)
+    device = directory_of(settings, now).find(client)
     settings = replace(settings, policy=devices.policy_at(settings.policy, now))
     result = explain(
         settings, name, qtype, device, at.timestamp() if at else now, addresses=addresses

@@ -100,6 +100,8 @@ class _WorkerLoop:
             serving.pause_clients(order.paused_clients)
         elif order.verb == "leases":
             serving.devices.check_leases()
+        elif order.verb == "learn":
+            serving.devices.learn(order.known)
         elif order.verb == "devices":
             return OrderReply(sightings=serving.devices.sightings())
         elif order.verb == "listen":

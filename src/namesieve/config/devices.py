@@ -1,12 +1,13 @@
 """`[devices]` and `trusted_forwarders`, read and checked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import msgspec
 
 from namesieve.config.source import Document
-from namesieve.devices.directory import Directory
+from namesieve.devices.directory import Directory, Pointer
 from namesieve.devices.files import LeaseFile, leases_in_force
+from namesieve.devices.ids import Links
 from namesieve.devices.leases import Lease
 from namesieve.devices.records import Hosts, RecordsWithLeases, hosts_of
 from namesieve.errors import ConfigError
@@ -25,7 +26,7 @@ class DeviceSettings(msgspec.Struct, frozen=True):
     domain: str
     forwarders: list[Network]
     files: list[LeaseFile]
-    is_used: bool  # whether anything in the config depends on who a client is
+    is_used: bool  # whether the config needs more of a client than its addresses
 
     def hosts(self, leases: Mapping[str, Lease]) -> Hosts:
         return hosts_of(leases.values(), self.domain) if self.domain else {}
@@ -50,9 +51,13 @@ class DeviceSettings(msgspec.Struct, frozen=True):
         policy: Policy,
         leases: Mapping[str, Lease],
         neighbours: Mapping[str, str],
-        pointer: Callable[[str], str] = lambda _: "",
+        links: Links,
+        pointer: Pointer = lambda *_: "",
     ) -> Directory:
-        return Directory(self.names, policy.own_view(), leases, neighbours, pointer)
+        mentioned = policy.mentioned | self.names.keys()
+        return Directory(
+            self.names, policy.own_view(), leases, neighbours, links, mentioned, pointer
+        )
 
 
 def device_settings(document: Document, policy: Policy, warnings: list[str]) -> DeviceSettings:
@@ -78,7 +83,7 @@ def device_settings(document: Document, policy: Policy, warnings: list[str]) -> 
     warnings += [file.problem for file in files if file.problem]
     if domain and not files:
         warnings.append("devices.domain is for the names in leases; add devices.leases")
-    is_used = bool(given or files or forwarders or policy.device_selectors)
+    is_used = bool(given or files or forwarders or policy.needs_names)
     return DeviceSettings(given, domain, forwarders, files, is_used)
 
 

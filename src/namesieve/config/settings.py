@@ -18,6 +18,7 @@ from namesieve.config.recursion import recursion_options
 from namesieve.config.schema import Config
 from namesieve.config.source import Document, Source, read
 from namesieve.config.watch import Watch
+from namesieve.devices.ids import ServerNames
 from namesieve.errors import ConfigError
 from namesieve.lists.store import ListStore
 from namesieve.querylog.sender import Targets
@@ -61,7 +62,7 @@ class Settings(msgspec.Struct, frozen=True):
     credentials: Credentials
     proxies: list[Network]
     devices: DeviceSettings
-    own_names: frozenset[str]  # TLS server names that hold no client's ID
+    server_names: ServerNames
     lists: list[LoadedList]
     zones: list[RecordFile]
     web: Address | None
@@ -146,7 +147,7 @@ def load(
         credentials,
         proxies,
         devices,
-        _own_names(config, policy, devices),
+        _server_names(config, policy, devices),
         lists,
         builder.zone_files,
         web,
@@ -268,10 +269,10 @@ def _allowed(document: Document, warnings: list[str]) -> Sequence[Selector]:
     return [*networks, *ids]
 
 
-def _own_names(config: Config, policy: Policy, devices: DeviceSettings) -> frozenset[str]:
-    ids = {*policy.device_selectors, *devices.names}
+def _server_names(config: Config, policy: Policy, devices: DeviceSettings) -> ServerNames:
     certified = certified_names(config.tls_cert) if config.tls_cert else frozenset()
-    return frozenset(name for name in certified if ID + name.partition(".")[0] not in ids)
+    hosts = {name.lower().removesuffix(".") for name in config.web_hosts}
+    return ServerNames(certified | hosts, hosts, policy.mentioned | devices.names.keys())
 
 
 def _default_route(

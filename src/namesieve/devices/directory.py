@@ -2,8 +2,11 @@
 
 import functools
 import ipaddress
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
+import msgspec
+
+from namesieve.devices.ids import Links
 from namesieve.devices.leases import Lease
 from namesieve.errors import ConfigError
 from namesieve.rules.clients import (
@@ -23,6 +26,11 @@ from namesieve.wire import names
 from namesieve.wire.answer import Answer
 from namesieve.wire.codes import ANSWER, PTR
 from namesieve.wire.query import question_for
+
+# Of one device. IPv6 privacy addresses pile up.
+_MOST_ADDRESSES = 16
+
+Pointer = Callable[[str, str], str]  # from an address and its MAC to a name
 
 
 def reverse_name_of(address: str) -> str:
@@ -45,9 +53,12 @@ class Directory:
         view: View,
         leases: Mapping[str, Lease],
         neighbours: Mapping[str, str],
-        pointer: Callable[[str], str] = lambda _: "",
+        links: Links,
+        mentioned: Collection[str],
+        pointer: Pointer,
     ) -> None:
-        """`given` is `[devices.names]`, and `view` has the configured records."""
+        """`given` is `[devices.names]`, `view` has the records, and `mentioned` the clients."""
+        self._links, self._mentioned = links, mentioned
         self._given, self._view, self._pointer = given, view, pointer
         self._leases, self._neighbours = leases, neighbours
 
@@ -56,8 +67,14 @@ class Directory:
         address = address or next(iter(self._addresses.get(mac, ())), "")
         plain = address.partition("%")[0]
         mac = mac or self._mac_of(plain)
-        name, source = next((pair for pair in self._names(plain, mac, id) if pair[0]), ("", ""))
-        return Device(address, mac, id, name, source)
+        also = self._also(plain, mac, id)
+        names = self._names(plain, mac, id, also)
+        return Device(address, mac, id, *next((pair for pair in names if pair[0]), ("", "")), also)
+
+    def completed(self, device: Device) -> Device:
+        """One that was identified elsewhere or earlier, with what else is known to be it."""
+        also = self._also(device.address.partition("%")[0], device.mac, device.id)
+        return msgspec.structs.replace(device, also=also)
 
     def known(self) -> list[Device]:
         """The devices that have a lease or a configured name."""
@@ -70,9 +87,8 @@ class Directory:
         if not isinstance(selector, str):
             selector = ipaddress.ip_network(selector.network_address)
         for device in seen:
-            if selects(selector, device.ip, device) and (
-                isinstance(selector, str) or not device.id
-            ):
+            is_itself = selects(selector, device.ip, msgspec.structs.replace(device, also=()))
+            if is_itself and (isinstance(selector, str) or not device.id):
                 return device
         if not (key := selector_text(selector)).startswith(NAME):
             return self._by_key(key)
@@ -85,6 +101,16 @@ class Directory:
         if key.startswith(ID):
             return self.identify("", id=key.removeprefix(ID))
         return self.identify("", key) if parse_mac(key) else self.identify(key)
+
+    def _also(self, address: str, mac: str, id: str) -> tuple[str, ...]:
+        linked = []
+        if id and not mac and (mac := self._links.mac_of(id)):
+            linked = [mac]
+        elif mac and not id and (id := self._links.id_of(mac, self._mentioned)):
+            linked = [ID + id]
+        addresses = enumerate(self._addresses.get(mac, ()))
+        kept = [ip for n, ip in addresses if n < _MOST_ADDRESSES or ip in self._mentioned]
+        return (*linked, *(ip for ip in kept if ip != address))
 
     def _mac_of(self, address: str) -> str:
         """A Wi-Fi repeater hides MACs from ARP but not from DHCP. A DUID's may be any port's."""
@@ -102,13 +128,15 @@ class Directory:
                 found.setdefault(mac, []).append(address)
         return found
 
-    def _names(self, address: str, mac: str, id: str) -> Iterator[tuple[str, str]]:
+    def _names(
+        self, address: str, mac: str, id: str, also: tuple[str, ...]
+    ) -> Iterator[tuple[str, str]]:
         """The best comes first. An IPv6 address also goes by its device's IPv4 address."""
         others = self._addresses.get(mac, []) if mac else []
         addresses = [address] if address else []
         if ":" in address:
             addresses += [other for other in others if ":" not in other][:1]
-        for key in (ID + id, mac, *addresses):
+        for key in (ID + id, mac, *addresses, *(key for key in also[:1] if not parse_ip(key))):
             yield self._given.get(key, ""), "config"
         for lease in filter(None, map(self._leases.get, [address, *others])):
             if lease.mac in ("", mac) or ":" in lease.address:
@@ -118,4 +146,4 @@ class Directory:
             if verdict.answer and verdict.rule and verdict.rule.source != BUILT_IN:
                 yield pointer_in(verdict.answer, verdict.target or name), "record"
         for item in addresses:
-            yield self._pointer(item), "ptr"
+            yield self._pointer(item, self._mac_of(item)), "ptr"

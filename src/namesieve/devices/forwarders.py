@@ -15,6 +15,7 @@ ENCODED_MAC = 65073  # its add-mac=base64 and add-mac=text
 Origin = tuple[tuple[int, bytes], ...]
 
 _QUESTION_AND_OPT = b"\0\1\0\0\0\0\0\1"
+_MAPPED = bytes(10) + b"\xff\xff"
 _WHOLE_ADDRESS = {b"\0\1\x20": 4, b"\0\2\x80": 16}  # by family and prefix length
 
 
@@ -39,12 +40,16 @@ def split_origin(query: bytes) -> tuple[bytes, Origin]:
 
 
 def address_and_mac(origin: Origin) -> tuple[str, str]:
-    """Either may be empty. A subnet names a client only if it is one whole address."""
+    """Either may be empty. A subnet names a client only if it is one whole address.
+
+    A loopback address is the forwarder's own, and not ours.
+    """
     address = mac = ""
     for code, value in origin:
         if code == CLIENT_SUBNET:
             if _WHOLE_ADDRESS.get(value[:3]) == len(value) - 4:
-                address = address_text(value[4:])
+                address = address_text(value[4:].removeprefix(_MAPPED))
+                address = "" if address in ("127.0.0.1", "::1", "0.0.0.0", "::") else address
             continue
         if code == ENCODED_MAC and len(value) == 8:
             with contextlib.suppress(ValueError):

@@ -20,7 +20,7 @@ _ISC_START = re.compile(
     re.MULTILINE,
 )
 _DNSMASQ_START = re.compile(r"^(?:[0-9]+ \S+ \S+ \S+ \S|duid )", re.MULTILINE)
-_ODHCPD_START = re.compile(r"^# \S+ [0-9a-f:]+ (?:ipv4|[0-9a-f]+) \S+ -?[0-9]+ ", re.MULTILINE)
+_ODHCPD_START = re.compile(r"(?im)^# \S+ [0-9a-f:]+ (?:ipv4|[0-9a-f]+) \S+ -?[0-9]+ ")
 # Built for a router without a clock, dnsmasq writes a lease's length in place of its end. Such a
 # lease holds until dnsmasq removes it.
 _LONGEST_LEASE = 20 * 365 * 86400
@@ -95,7 +95,7 @@ def _dnsmasq(text: str) -> _Rows:
 def _odhcpd(text: str) -> _Rows:
     for fields in map(str.split, text.split("\n")):
         if len(fields) >= 9 and fields[0] == "#" and (expires := _number(fields[5])) is not None:
-            owner, kind, name = fields[2:5]
+            owner, kind, name = fields[2], fields[3].lower(), fields[4]
             mac = _mac_in(_octets(owner))
             if kind == "ipv4":
                 mac = owner if ":" in owner else _octets(owner).hex(":")

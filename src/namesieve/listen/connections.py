@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from namesieve.devices.ids import ServerNames
 from namesieve.pipeline.query import Channel
 from namesieve.pipeline.resolver import Resolver
-from namesieve.rules.clients import parse_id
 from namesieve.system import host
 from namesieve.system.address import parse_ip
 from namesieve.system.clock import Timer
@@ -25,9 +25,7 @@ class Session(Channel):
         self.last_active = connections.resolver.clock.now()
 
     def take_server_name(self, name: str | None) -> None:
-        label, _, domain = (name := (name or "").lower().removesuffix(".")).partition(".")
-        if domain and name not in self.connections.own_names and not parse_ip(name):
-            self.client_id = parse_id(label)
+        self.client_id = self.connections.server_names.id_in(name or "")
 
     def note_activity(self) -> None:
         """Only a whole message counts, so that a trickle of bytes holds no connection open."""
@@ -43,7 +41,7 @@ class Connections:
 
     def __init__(self, resolver: Resolver) -> None:
         self.resolver = resolver
-        self.own_names: frozenset[str] = frozenset()
+        self.server_names = ServerNames()
         self.sessions: dict[Session, None] = {}
         self._by_client: dict[str, dict[Session, None]] = {}
         self._timer: Timer | None = None

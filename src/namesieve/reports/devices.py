@@ -6,8 +6,9 @@ from typing import Any
 import msgspec
 
 from namesieve.devices.pauses import ClientPauses
-from namesieve.rules.clients import Device
+from namesieve.rules.clients import ID, Device, parse_mac
 from namesieve.rules.policy import Policy
+from namesieve.system.address import parse_ip
 
 
 class Sighting(msgspec.Struct, frozen=True, array_like=True):
@@ -27,10 +28,16 @@ def device_rows(
                 **device.to_json(),
                 "addresses": [],
                 "group": policy.view(device.ip, now, None, device).group,
+                "is_linked": False,
                 "last_seen": time,
                 "paused_until": pauses.until(device) or None,
             }
-        addresses = rows[device.key]["addresses"]
+        row = rows[device.key]
+        keys = [device.mac, *filter(parse_mac, device.also)]
+        row["mac"] = row["mac"] or next(filter(None, keys), None)
+        row["id"] = device.key.removeprefix(ID) if device.key.startswith(ID) else None
+        row["is_linked"] |= any(not parse_ip(key) for key in device.also)
+        addresses = row["addresses"]
         if device.address and device.address not in addresses:
             addresses.append(device.address)
     return list(rows.values())

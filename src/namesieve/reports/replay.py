@@ -4,15 +4,18 @@ import bisect
 import functools
 import itertools
 import re
+import time
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from namesieve.config.settings import Settings
+from namesieve.devices.directory import Directory
 from namesieve.devices.records import LEASES
 from namesieve.errors import without_passwords
 from namesieve.querylog import events
 from namesieve.querylog.rows import MAX_ANSWER, Row, question_and_answer
+from namesieve.reports.directory import directory_of
 from namesieve.reports.ranking import rule_json
 from namesieve.reports.rehearsal import query_for, rehearse
 from namesieve.rules.clients import Device
@@ -54,7 +57,6 @@ def replay(
     minds_addresses = any(
         item.policy.has_address_rules for item in filter(None, (candidate, current))
     )
-    after_change, before_change = _Rehearser(candidate), current and _Rehearser(current)
     # Queries that no rule can tell apart are decided once.
     counts: Counter[tuple[Any, ...]] = Counter()
     samples: dict[tuple[Any, ...], Row] = {}
@@ -69,6 +71,10 @@ def replay(
             if row.client_name:
                 client_names.setdefault(row.client, row.client_name)
 
+    logged = dict.fromkeys(map(_device, reversed(samples.values())))
+    directory = directory_of(candidate, time.time(), logged)
+    after_change = _Rehearser(candidate, directory)
+    before_change = current and _Rehearser(current, directory)
     changes: dict[str, dict[str, dict[str, Any]]] = {kind: {} for kind in CHANGES}
     for key, row in samples.items():
         before = before_change.fate(row) if before_change else _logged(row)
@@ -152,8 +158,9 @@ def _lease(row: Row) -> tuple[str, tuple[str, ...]]:
 class _Rehearser:
     """Gives logged queries to the server's decision, under one config."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, directory: Directory) -> None:
         self._settings = settings
+        self._completed = functools.lru_cache(4096)(directory.completed)
         self._with_lease = functools.lru_cache(256)(self._policy_with)
 
     def fate(self, row: Row) -> _Fate:
@@ -180,7 +187,7 @@ class _Rehearser:
         policy = settings.policy
         if name and name.partition(".")[2] == settings.devices.domain:
             policy = self._with_lease(name, addresses)
-        device = settings.devices.renamed(_device(row))
+        device = settings.devices.renamed(self._completed(_device(row)))
         # A masked address may fall outside a narrow allow_from, which says nothing of the client.
         is_masked = settings.config.query_log.mask_clients and row.verdict != events.REFUSED
         # Nor does allow_from apply to those behind a trusted forwarder.

@@ -1,5 +1,6 @@
 """Who asks, and the ways to write that: a network, a MAC, `id:phone` or `name:*-ipad`."""
 
+import functools
 import re
 
 import msgspec
@@ -28,6 +29,8 @@ class Device(msgspec.Struct, frozen=True, gc=False, array_like=True):
     id: str = ""
     name: str = ""
     name_source: str = ""  # config, lease, record or ptr
+    # Its other addresses, the current ones first, and the MAC or `id:` that this query lacks.
+    also: tuple[str, ...] = ()
 
     @property
     def ip(self) -> IPAddress | None:
@@ -36,10 +39,12 @@ class Device(msgspec.Struct, frozen=True, gc=False, array_like=True):
     @property
     def key(self) -> str:
         """What tells it from others best."""
-        return ID + self.id if self.id else self.mac or self.address
+        linked = next((key for key in self.also if key.startswith(ID)), "")
+        return ID + self.id if self.id else linked or self.mac or self.address
 
     def to_json(self) -> dict[str, str | None]:
-        return {field: value or None for field, value in msgspec.structs.asdict(self).items()}
+        fields = msgspec.structs.asdict(self).items()
+        return {field: value or None for field, value in fields if field != "also"}
 
 
 def parse_mac(text: str) -> str:
@@ -89,6 +94,21 @@ def name_matches(glob: str, name: str) -> bool:
 
 
 def selects(selector: Selector, ip: IPAddress | None, device: Device) -> bool:
+    """Whether it names this query's device, by any of that device's addresses."""
+    if _selects_query(selector, ip, device):
+        return True
+    if isinstance(selector, str) or not device.also:
+        return selector in device.also
+    others = _other_addresses(device.also)
+    if selector.num_addresses == 1:
+        return selector.network_address in others
+    # The device may have left the network of an earlier address.
+    current = [other for other in others if other.version == selector.version]
+    current = current[:1] if selector.version == 4 else current
+    return (ip is None or ip.version != selector.version) and any(o in selector for o in current)
+
+
+def _selects_query(selector: Selector, ip: IPAddress | None, device: Device) -> bool:
     if not isinstance(selector, str):
         return ip is not None and ip in selector
     if selector.startswith(NAME):
@@ -96,10 +116,20 @@ def selects(selector: Selector, ip: IPAddress | None, device: Device) -> bool:
     return selector in (device.mac, ID + device.id)
 
 
-def precedence(selector: Selector) -> tuple[int, int]:
-    """The least wins: an ID, a MAC, the name that says most, the narrowest network."""
+@functools.lru_cache(1024)
+def _other_addresses(also: tuple[str, ...]) -> list[IPAddress]:
+    return [ip for ip in map(parse_ip, also) if ip]
+
+
+def precedence(selector: Selector, ip: IPAddress | None, device: Device) -> tuple[int, ...]:
+    """The least wins: an ID, a MAC, the name that says most, an address, the narrowest network.
+
+    Short of networks, what the query itself has comes before what else its device has.
+    """
+    is_indirect = not _selects_query(selector, ip, device)
     if not isinstance(selector, str):
-        return 4, -selector.prefixlen
+        size = selector.max_prefixlen - selector.prefixlen
+        return (2, size, is_indirect) if size else (is_indirect, 4)
     if selector.startswith(NAME):
-        return 2 + ("*" in selector), -len(selector.replace("*", ""))
-    return 0 if selector.startswith(ID) else 1, 0
+        return 0, 2 + ("*" in selector), -len(selector.replace("*", ""))
+    return is_indirect, 0 if selector.startswith(ID) else 1

@@ -6,7 +6,7 @@ import msgspec
 from msgspec.structs import replace
 
 from namesieve.rules.blocking import BlockReply
-from namesieve.rules.clients import ID, Device, Selector, precedence, selects
+from namesieve.rules.clients import ID, Device, Selector, precedence, selector_text, selects
 from namesieve.rules.ranked import RuleTable, less_time_limits
 from namesieve.rules.records import Records
 from namesieve.rules.routing import Names
@@ -56,13 +56,10 @@ class Policy:
         self._block_reply = block_reply
         self._allow_from = allow_from
         self._neighbours = neighbours
-        # Of equals, the one with a schedule wins, or it would never apply.
-        self._members = sorted(
-            ((client, group) for group in groups for client in group.clients),
-            key=lambda pair: (precedence(pair[0]), pair[1].schedule is None),
-        )
+        self._members = [(client, group) for group in groups for client in group.clients]
         named = [*allow_from, *ruled, *(client for client, _ in self._members)]
-        self.device_selectors = {client for client in named if isinstance(client, str)}
+        self.mentioned = set(map(selector_text, named))
+        self.needs_names = any(isinstance(client, str) for client in named)
         self._views: dict[tuple[str, tuple[RuleSet, ...], frozenset[str]], View] = {}
 
     def with_records(self, extend: Callable[[Records], Records]) -> "Policy":
@@ -106,11 +103,13 @@ class Policy:
         def in_force(schedule: Schedule | Expiry | None) -> bool:
             return schedule is None or schedule.covers(wall_time)
 
-        group = self.groups[-1]
-        for client, candidate in self._members:
-            if selects(client, ip, device) and in_force(candidate.schedule):
-                group = candidate
-                break
+        # Of equals, the one with a schedule wins, or it would never apply.
+        fitting = [
+            (precedence(client, ip, device), group.schedule is None, position, group)
+            for position, (client, group) in enumerate(self._members)
+            if selects(client, ip, device) and in_force(group.schedule)
+        ]
+        group = min(fitting)[-1] if fitting else self.groups[-1]
         group = next((item for item in self.groups if item.name == group_name), group)
         tables = [
             table

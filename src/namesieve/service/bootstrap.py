@@ -5,6 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from namesieve.cache.entry import Entry
+from namesieve.cache.memory import cache_key
 from namesieve.config.settings import Settings
 from namesieve.pipeline.lookup import FutureWaiter, Lookups
 from namesieve.rules.rule import Route
@@ -73,6 +74,10 @@ class Bootstrap:
         waiter, now = FutureWaiter(budget, None), int(self._pool.clock.now())
         self._lookups.ask(route, question_for(name, rtype), 0, False, b"", waiter, now)
         return (await waiter.future)[0]
+
+    def forget(self, route: Route, name: str, rtype: int) -> None:
+        """Drop the cached answer that `ask` would give."""
+        self._lookups.cache.drop(cache_key(route.tag, question_for(name, rtype), 0, False, b""))
 
     async def _look_up(self, name: str, rtype: int, route: Route | None = None) -> list[str]:
         budget = Budget()

@@ -5,8 +5,12 @@ import logging
 import math
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from namesieve.config.settings import Settings
 from namesieve.devices.files import LeaseFile, leases_in_force
+from namesieve.devices.ids import Links
+from namesieve.devices.known import KnownDevices, SeenDevice
 from namesieve.devices.leases import Lease
 from namesieve.devices.neighbours import NeighbourTable
 from namesieve.devices.records import Hosts
@@ -44,6 +48,11 @@ class DeviceTracker:
         self._resolver, self._clock = resolver, resolver.clock
         self._pointers = Pointers(self._clock, bootstrap, resolver.access.forget_devices)
         self._neighbours: NeighbourTable | None = None
+        self.on_query: Callable[[bool], None] = lambda _: None  # with whether its client is new
+        self._remembered: dict[str, str] = {}  # neighbours from before the start
+        self._links = Links()
+        self._macs: dict[str, str] = {}
+        self._asks_names = False
         self._leases: dict[str, Lease] = {}
         self._hosts: Hosts = {}
         self._first_expiry = math.inf
@@ -74,14 +83,38 @@ class DeviceTracker:
     def start_or_stop(self) -> None:
         settings, paused = self._settings, self._resolver.access.pauses.listed()
         needs_identity = any(isinstance(parse_client(client), str) for client in paused)
-        is_needed = bool(settings.devices.is_used or settings.web or needs_identity)
-        if is_needed and not self._neighbours:
-            self._neighbours = NeighbourTable()
-            self._listen(True)
+        asks_names = bool(settings.devices.is_used or settings.web or needs_identity)
+        # Any rule for an address is also for its device's other addresses.
+        is_needed = asks_names or settings.policy.is_personal or bool(paused)
+        if (is_needed, asks_names) != (bool(self._neighbours), self._asks_names):
+            if not is_needed:
+                self.close()
+            elif not self._neighbours:
+                self._neighbours = NeighbourTable()
+                self._listen(True)
+            self._asks_names = asks_names
             self._rebuild()
-        elif self._neighbours and not is_needed:
-            self.close()
-            self._rebuild()
+
+    def learn(self, known: KnownDevices) -> None:
+        """From before the start, or from the first process. The kernel's own table comes first."""
+        self._remembered = known.neighbours
+        self._links = Links(dict.fromkeys([*known.links, *self._links.pairs]))
+        self._rebuild()
+
+    def known(self, seen: list[Sighting]) -> KnownDevices:
+        """`seen` is of every process, with the latest first."""
+        if self._settings.config.query_log.mask_clients:
+            return KnownDevices()
+        latest: dict[tuple[str, str, str], int] = {}
+        for item in seen:
+            device = item.device
+            latest.setdefault((device.address, device.mac, device.id), int(item.time))
+            if self._links.add(device.id, device.mac, self._macs):
+                self._rebuild()
+        devices = [SeenDevice(*key, time) for key, time in latest.items()][:MAX_SEEN]
+        macs = {item.mac for item in devices} | {mac for _, mac in self._links.pairs}
+        neighbours = [pair for pair in self._macs.items() if pair[1] in macs]
+        return KnownDevices(devices, dict(neighbours[-2 * MAX_SEEN :]), self._links.pairs)
 
     def close(self) -> None:
         self._listen(False)
@@ -112,7 +145,7 @@ class DeviceTracker:
         self._take_neighbours()
         now, wall = self._clock.now(), self._clock.wall()
         return [
-            Sighting(self.directory.identify(*key), round(wall + time - now, 3))
+            Sighting(replace(self.directory.identify(*key), also=()), round(wall + time - now, 3))
             for key, time in self._seen.items()
             if now - time < SEEN_FOR
         ]
@@ -135,7 +168,10 @@ class DeviceTracker:
                 self._listen(True)
             if device.address not in self._leases and self._early_looks < _EARLY_LOOKS:
                 self._early_looks += self._look_at_files(may_forget=False)
+            self.on_query((address, mac, id) not in self._seen)
             self.note(address, mac, id)
+            if self._links.add(id, device.mac, self._macs):
+                self._rebuild()
         return device
 
     def _call_later(self, delay: float, action: Callable[[], None]) -> None:
@@ -227,7 +263,11 @@ class DeviceTracker:
 
     def _rebuild(self) -> None:
         settings, table = self._settings, self._neighbours
-        pointer = self._pointers.name_of if table else lambda _: ""
-        macs = table.macs if table else {}
-        self.directory = settings.devices.directory(settings.policy, self._leases, macs, pointer)
+        pointer = self._pointers.name_of if self._asks_names else lambda *_: ""
+        live = table.macs if table else {}
+        older = {ip: mac for ip, mac in self._remembered.items() if ip not in live}
+        self._macs = older | live if older else live
+        self.directory = settings.devices.directory(
+            settings.policy, self._leases, self._macs, self._links, pointer
+        )
         self._resolver.access.forget_devices()

@@ -25,6 +25,8 @@ class Pointers:
     def __init__(self, clock: Clock, bootstrap: Bootstrap, on_change: Callable[[], None]) -> None:
         self._clock, self._bootstrap, self._on_change = clock, bootstrap, on_change
         self._known: dict[str, tuple[str, float]] = {}  # with when to ask again
+        self._macs: dict[str, str] = {}  # who had each address when it got its name
+        self._former: dict[str, tuple[str, float]] = {}  # its last owner's name, and until when
         self._asking: dict[str, asyncio.Task[None]] = {}
         self.has_put_off = False  # whether some address found no room
 
@@ -36,7 +38,10 @@ class Pointers:
         for task in self._asking.values():
             task.cancel()
 
-    def name_of(self, address: str) -> str:
+    def name_of(self, address: str, mac: str) -> str:
+        if mac and address in self._known and self._macs.setdefault(address, mac) != mac:
+            self._macs[address] = mac
+            self._forget_name(address)
         name, due = self._known.get(address, ("", 0.0))
         if self._clock.now() < due or address in self._asking:
             return name
@@ -44,9 +49,21 @@ class Pointers:
             return ""
         if len(self._asking) < MAX_ASKING:
             self._asking[address] = start_task(self._ask(address, route, name), "naming a client")
+            if mac:
+                self._macs.setdefault(address, mac)
         else:
             self.has_put_off = len(self._known) < MAX_KNOWN
         return name
+
+    def _forget_name(self, address: str) -> None:
+        """The router may go on giving the name of the address's last owner for a while."""
+        if name := self._known[address][0]:
+            self._former[address] = name, self._clock.now() + ASK_AGAIN
+        self._known[address] = "", 0.0
+        if asking := self._asking.pop(address, None):
+            asking.cancel()
+        if route := self._route(address):
+            self._bootstrap.forget(route, reverse_name_of(address), PTR)
 
     def _route(self, address: str) -> Route | None:
         ip = parse_ip(address)
@@ -60,12 +77,17 @@ class Pointers:
         try:
             answer = (await self._bootstrap.ask(route, question, PTR, Budget())).answer
         finally:
-            del self._asking[address]
+            if self._asking.get(address) is asyncio.current_task():
+                del self._asking[address]
         # An outage must not take a device out of its group.
         name = pointer_in(answer, question) if answer.rcode in (NOERROR, NXDOMAIN) else old
+        former, until = self._former.get(address, ("", 0.0))
+        name = "" if name == former and self._clock.now() < until else name
         self._known.pop(address, None)
         self._known[address] = (name, self._clock.now() + ASK_AGAIN)
         if len(self._known) > MAX_KNOWN:
-            del self._known[next(iter(self._known))]
+            oldest = next(iter(self._known))
+            for table in (self._known, self._macs, self._former):
+                table.pop(oldest, None)
         if name != old:
             self._on_change()

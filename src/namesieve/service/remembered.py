@@ -5,14 +5,13 @@ import contextlib
 import logging
 import math
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 
-import msgspec
-
+from namesieve.devices import known
 from namesieve.errors import ConfigError
-from namesieve.reports.devices import Sighting
 from namesieve.service.devices import MAX_SEEN
 from namesieve.service.serving import ServingProcess
+from namesieve.service.workers import Workers
 from namesieve.system import stored
 from namesieve.system.clock import Timer
 from namesieve.system.tasks import start_task
@@ -20,7 +19,9 @@ from namesieve.system.tasks import start_task
 log = logging.getLogger("namesieve")
 
 CHECK_INTERVAL = 60.0
-# While only the times of last contact change, which is not worth an SD card's wear.
+# A new device is saved after a second. The wait doubles while more come, to spare an SD card.
+LONGEST_WAIT = 600.0
+# While only the times of last contact change.
 SAVE_INTERVAL = 3600.0
 
 
@@ -32,98 +33,92 @@ class SavedPauses(stored.Stored, frozen=True):
     clients: dict[str, float]
 
 
-class SavedDevice(msgspec.Struct, frozen=True):
-    address: str
-    mac: str
-    id: str
-    seen: float
-
-
-class SavedDevices(stored.Stored, frozen=True):
-    """`devices.json`, with the latest first."""
-
-    devices: list[SavedDevice]
-
-
 class Remembered:
     """The first process saves for all of them. A disk that fails costs only the memory."""
 
-    def __init__(
-        self, serving: ServingProcess, sightings: Callable[[], Awaitable[list[Sighting]]]
-    ) -> None:
-        self._serving, self._sightings, self._clock = serving, sightings, serving.clock
+    def __init__(self, serving: ServingProcess, workers: Workers) -> None:
+        self._serving, self._workers, self._clock = serving, workers, serving.clock
         self._folder = serving.settings.config.state_dir
         self._saving = asyncio.Lock()
         self._timer: Timer | None = None
-        self._devices: list[SavedDevice] = []  # as in the file
-        self._devices_saved = -math.inf
+        self._due = math.inf
+        self._wait = 1.0
+        self._devices = known.KnownDevices()  # as in the file
+        self._last_save = self._last_news = -math.inf
 
-    def restore(self) -> None:
-        if not self._folder:
-            return
-        now = self._clock.wall()
-        if pauses := stored.load(self._path("pauses"), SavedPauses):
+    async def restore(self) -> None:
+        now, tracker = self._clock.wall(), self._serving.devices
+        if self._folder and (pauses := stored.load(_pauses_in(self._folder), SavedPauses)):
             # A board without a battery starts in the past, which must not lengthen a pause.
             shift = min(now - pauses.saved, 0)
             self._serving.pause_and_flush(pauses.until and pauses.until + shift, False)
             with contextlib.suppress(ConfigError):
                 self._serving.pause_clients({c: end + shift for c, end in pauses.clients.items()})
-        if saved := stored.load(self._path("devices"), SavedDevices):
-            self._devices = saved.devices
-            for item in reversed(saved.devices[:MAX_SEEN]):
-                self._serving.devices.note(item.address, item.mac, item.id, max(now - item.seen, 0))
-
-    def configure(self) -> None:
-        """Only the dashboard lists devices, so without one no timer runs."""
-        if self._folder and self._serving.settings.web and not self._timer:
-            self._timer = self._clock.call_later(CHECK_INTERVAL, self._check)
+        self._devices = known.load(self._folder)
+        for item in reversed(self._devices.devices[:MAX_SEEN]):
+            tracker.note(item.address, item.mac, item.id, max(now - item.seen, 0))
+        tracker.learn(self._devices)
+        await self._workers.learn(self._devices)
+        tracker.on_query = self._check_later
 
     async def save_pauses(self) -> None:
         serving = self._serving
         until, clients = serving.paused_until, serving.resolver.access.pauses.listed()
         pauses = SavedPauses(self._clock.wall(), until, clients)
-        await self._save("pauses", pauses if until or clients else None)
+        await self._save(_pauses_in, pauses if until or clients else None)
 
     async def close(self) -> None:
+        self._serving.devices.on_query = lambda _: None
         if self._timer:
             self._timer.cancel()
-        await self._save_devices(is_last=True)
+        self._last_save = -math.inf
+        await self._save_devices()
+
+    def _check_later(self, is_new_client: bool) -> None:
+        now = self._clock.now()
+        if now > self._last_news + SAVE_INTERVAL:
+            self._wait = 1.0
+        wait = self._wait if is_new_client else max(self._wait, CHECK_INTERVAL)
+        if now + wait < self._due:
+            if self._timer:
+                self._timer.cancel()
+            self._due, self._timer = now + wait, self._clock.call_later(wait, self._check)
 
     def _check(self) -> None:
-        self._timer = None
-        self.configure()
-        start_task(self._save_devices(is_last=False), "saving the list of devices")
+        self._due, self._timer = math.inf, None
+        start_task(self._save_devices(), "saving the list of devices")
 
-    async def _save_devices(self, is_last: bool) -> None:
-        latest: dict[tuple[str, str, str], int] = {}
-        for item in await self._sightings():
-            latest.setdefault(
-                (item.device.address, item.device.mac, item.device.id), int(item.time)
-            )
-        devices = [SavedDevice(*key, seen) for key, seen in latest.items()][:MAX_SEEN]
-        is_due = is_last or self._clock.now() >= self._devices_saved + SAVE_INTERVAL
-        if _keys(devices) != _keys(self._devices) or (is_due and devices != self._devices):
-            self._devices, self._devices_saved = devices, self._clock.now()
-            await self._save("devices", SavedDevices(devices) if devices else None)
+    async def _save_devices(self) -> None:
+        devices = self._serving.devices.known(await self._workers.sightings())
+        await self._workers.learn(devices)
+        now = self._clock.now()
+        if is_news := _less_times(devices) != _less_times(self._devices):
+            self._wait, self._last_news = min(2 * self._wait, LONGEST_WAIT), now
+        if is_news or (devices != self._devices and now >= self._last_save + SAVE_INTERVAL):
+            self._devices, self._last_save = devices, now
+            await self._save(known.path_in, devices if devices.devices or devices.links else None)
 
-    async def _save(self, name: str, value: stored.Stored | None) -> None:
+    async def _save(self, path_in: Callable[[str], str], value: stored.Stored | None) -> None:
         def write(path: str) -> None:
             try:
                 if value:
                     return stored.save(path, value)
             except OSError as error:
-                log.warning("the %s will not outlast a restart: %s: %s", name, path, error.strerror)
+                log.warning("cannot save %s, which is for the next start: %s", path, error.strerror)
+                if path_in is not _pauses_in:
+                    return None
             with contextlib.suppress(OSError):  # or an ended pause would come back
                 os.unlink(path)
             return None
 
         if self._folder:
             async with self._saving:
-                await asyncio.to_thread(write, self._path(name))
-
-    def _path(self, name: str) -> str:
-        return os.path.join(self._folder or "", f"{name}.json")
+                await asyncio.to_thread(write, path_in(self._folder))
 
 
-def _keys(devices: list[SavedDevice]) -> set[tuple[str, str, str]]:
-    return {(item.address, item.mac, item.id) for item in devices}
+def _pauses_in(state_dir: str) -> str:
+    return os.path.join(state_dir, "pauses.json")
+
+
+def _less_times(item: known.KnownDevices) -> object:
+    return {(d.address, d.mac, d.id) for d in item.devices}, item.neighbours, item.links

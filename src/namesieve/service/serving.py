@@ -85,7 +85,7 @@ class ServingProcess:
         self._default_tags.add(self._default_tag())
         self.bootstrap.configure(settings)
         self.devices.configure(settings)
-        self.listeners.connections.own_names = settings.own_names
+        self.listeners.connections.server_names = settings.server_names
         self.listeners.credentials = settings.credentials
         self.listeners.proxies = settings.proxies
         if self._number is not None:

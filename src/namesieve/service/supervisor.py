@@ -86,7 +86,7 @@ class Supervisor:
             self.clock, self.store, serving.bootstrap.list_host, self._reload_soon
         )
         self.workers = Workers(source, serving, lambda: self.bindings)
-        self._remembered = Remembered(serving, self.workers.sightings)
+        self._remembered = Remembered(serving, self.workers)
         self._lease_poller = Poller(
             LEASE_INTERVAL, serving.devices.have_files_changed, self._check_leases
         )
@@ -107,7 +107,7 @@ class Supervisor:
             self._drop_root(config.user)
 
         await serving.start(0)
-        self._remembered.restore()
+        await self._remembered.restore()
         if config.state_dir:
             await self._control.start(config.state_dir)
             undo.callback(self._control.close)
@@ -264,7 +264,6 @@ class Supervisor:
         for ip in dict.fromkeys(address.host for address in absent if address not in known):
             log.warning("this machine does not have the address %s yet; waiting for it", ip)
         self.refresher.configure(settings)
-        self._remembered.configure()
         if settings.devices.files:
             self._lease_poller.start()
         else:

@@ -17,6 +17,7 @@ from typing import Any
 import msgspec
 
 from namesieve.config.source import Source
+from namesieve.devices.known import KnownDevices
 from namesieve.listen.sockets import Binding
 from namesieve.reports.devices import Sighting
 from namesieve.reports.statistics import Statistics
@@ -44,13 +45,14 @@ _REPORT_AT_REST = 3.0
 class Order(msgspec.Struct):
     """What a worker is told. It answers each with a OrderReply."""
 
-    verb: str  # start, reload, listen, pause_and_flush, leases, report or devices
+    verb: str  # start, reload, listen, pause_and_flush, leases, learn, report or devices
     number: int = 0
     source: Source | None = None
     addresses: list[Address] = []  # one for each socket that comes with the order
     paused_until: float = 0.0
     flush: bool = False
     paused_clients: dict[str, float] = {}
+    known: KnownDevices = KnownDevices()
 
 
 class OrderReply(msgspec.Struct):
@@ -137,6 +139,7 @@ class Workers:
         self._departed = Statistics()
         self._tasks: list[asyncio.Task[None]] = []
         self._generation = 0
+        self._known = KnownDevices()
         self.are_files_in_force = True  # a new worker reads them, so it must wait if they are not
         self._sockets_lock = asyncio.Lock()
 
@@ -167,12 +170,19 @@ class Workers:
     async def check_leases(self) -> None:
         await self._tell_all(Order("leases"))
 
+    async def learn(self, known: KnownDevices) -> None:
+        if (known := msgspec.structs.replace(known, devices=[])) != self._known:
+            self._known = known
+            await self._tell_all(Order("learn", known=known))
+
     async def sightings(self) -> list[Sighting]:
         """Of every process, the first too. The latest come first."""
         orders = [w.order(Order("devices")) for w in self.serving.values()]
         replies = await asyncio.gather(*orders, return_exceptions=True)
         seen = [item for r in replies if isinstance(r, OrderReply) for item in r.sightings]
-        return sorted([*self._serving.devices.sightings(), *seen], key=lambda item: -item.time)
+        tracker = self._serving.devices
+        seen = sorted([*tracker.sightings(), *seen], key=lambda item: -item.time)
+        return [Sighting(tracker.directory.completed(item.device), item.time) for item in seen]
 
     async def rebind(self, wanted: list[Address], change: Callable[[], None]) -> None:
         """A port is free only once every process has let go of it."""
@@ -229,6 +239,7 @@ class Workers:
             if generation != self._generation:
                 await worker.order(Order("reload", source=self._source))
             await worker.order(self._pauses(False))
+            await worker.order(Order("learn", known=self._known))
             await worker.order(Order("leases"))  # they may have changed while it loaded
             async with self._sockets_lock:
                 await self._hand_over(number, worker, self._bindings())

@@ -28,6 +28,14 @@ def subnets() -> list[Network]:
     return [network for _, network in interfaces() if network.prefixlen >= 8]
 
 
+def gateways() -> list[str]:
+    """The IPv4 addresses of this machine's routers. Only Linux tells."""
+    with contextlib.suppress(OSError), open("/proc/net/route") as file:
+        numbers = {int(line.split()[2], 16) for line in file.readlines()[1:]} - {0}
+        return [socket.inet_ntoa(number.to_bytes(4, sys.byteorder)) for number in numbers]
+    return []
+
+
 def descriptor_limit() -> int:
     """How many files and sockets this process may have open."""
     if sys.platform != "win32":
