@@ -52,14 +52,16 @@ def test_edits_fit_any_layout_and_keep_its_comments(text):
         RemoveList("x"),
         AddList("https://lists.example/y"),
     ]:
-        text = edited(text, change, [ListConfig("x", "x")], 0, False)
+        text = edited(text, change, [ListConfig("x", "x")], 0)
     config = tomllib.loads(text)
-    assert config["allow"] == ["a.example"]
-    assert config["groups"] == {
-        "g": {"lists": [], "block": ["b.example"]},
-        "default": {"block": ["c.example"]},
-    }
-    assert config["temporary"][0]["until"].timestamp() == 3600
+    assert config["groups"] == {"g": {"lists": []}}
+    assert config["rules"][-1].pop("until").timestamp() == 3600
+    assert config["rules"] == [
+        {"allow": ["a.example"]},
+        {"group": "g", "block": ["b.example"]},
+        {"group": "default", "block": ["c.example"]},
+        {"allow": ["d.example"]},
+    ]
     assert config["lists"] == [{"source": "https://lists.example/y"}]
     assert config["records"].pop("*.b.test") == "10.0.0.3"
     assert config["records"] in ({"a.test": ["10.0.0.2"]}, {"a": {"test": ["10.0.0.2"]}})
@@ -86,7 +88,7 @@ def test_a_removal_takes_only_its_own_entry_and_no_comment():
         RemoveRule("block", "b.example"),
         RemoveList("x", "two"),
     ):
-        text = edited(text, change, lists, 0, False)
+        text = edited(text, change, lists, 0)
     assert tomllib.loads(text) == {
         "block": ["a.example"],
         "lists": [{"name": "one", "source": "x"}],

@@ -87,6 +87,9 @@ EDITS = {
     "Added 10.0.0.8 to the group kids.": ops.SetDevice("10.0.0.8", group="kids"),
     "Added the group guests.": ops.AddGroup("guests", ["10.0.1.0/24"]),
     "Added the schedule day.": ops.SetSchedule("day", ["08:00-12:00"]),
+    "Set a bedtime for the group kids.": ops.SetBedtime("kids", ["sat"]),
+    "Gave extra time for 10.0.0.2 until": ops.GiveTime(device="10.0.0.2"),
+    "Blocked d.example for the group kids.": ops.AddRule("block", "d.example", "kids"),
     "Switched safe search on.": ops.SetFilter("safe_search", True),
     "Added 10.9.9.9 to upstreams.": ops.SetUpstreams(["10.9.9.9"]),
     "Switched DNSSEC validation on.": ops.SetDnssec(True),
@@ -96,13 +99,15 @@ EDITS = {
 def texts_after(edits):
     texts = [BASE]
     for change in edits:
-        texts.append(edited(texts[-1], change, [], 1000, False))
+        texts.append(edited(texts[-1], change, [], 1000))
     return texts
 
 
 def meaning(value):
     if isinstance(value, dict):
         return {key: meaning(item) for key, item in value.items() if item not in ([], {})}
+    if isinstance(value, list) and len(value) > 1 and "source" not in str(value[0]):
+        return sorted(map(str, map(meaning, value)))  # rules have no order
     return meaning(value[0]) if isinstance(value, list) and len(value) == 1 else value
 
 

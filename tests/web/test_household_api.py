@@ -3,6 +3,7 @@
 import contextlib
 import ipaddress
 import pathlib
+import time
 import tomllib
 
 import dns.flags
@@ -72,9 +73,8 @@ def test_a_tablet_keeps_its_group_at_a_new_address(with_web, write):
     until(lambda: values(server.ask("a.example", source="127.0.0.23")))
 
     assert post(server, "change", op="set_bedtime", group="kids", times=["mon-sun"]).is_success
-    server.reload(server.path.read_text().replace(f'["{MAC}"]', f'["{MAC}", "id:phone"]', 1))
     kids, default = server.http.get("groups").json()["groups"]
-    assert (kids["bedtime"]["is_on"], kids["bedtime"]["missed"]) == (True, ["id:phone"])
+    assert (kids["bedtime"]["is_on"], kids["bedtime"]["missed"]) == (True, [])
     assert default["name"] == "default"
     before = server.path.read_text()
     for bad in ({"times": ["noon"]}, {"times": ["mon"], "timezone": "Mars"}):
@@ -158,3 +158,61 @@ def test_recursion_is_tried_before_it_is_saved(upstream, write, monkeypatch):
         upstream.handler = handler
         result = try_upstreams(change, editor.candidate(change))
         assert (result["ok"], words in result["findings"][0]["text"]) == (is_ok, True), result
+
+
+OLDER = """
+lists = [{ source = "list" }]
+schedules.night = { timezone = "UTC", times = ["mon-sun"] }
+groups.kids = { clients = ["127.0.0.2"], block = ["games.example"], allow = ["ok.games.example"] }
+groups.teens = { clients = ["127.0.0.3"] }
+groups.teens-bedtime = { clients = ["127.0.0.3"], schedule = "night", block = ["*"] }
+"""
+
+
+def closed_for(server, name):
+    return [last for last in "234" if errors(server.ask(name, source=f"127.0.0.{last}")) == [15]]
+
+
+def test_an_allow_for_everyone_leaves_older_blocks_and_bedtimes(with_web, write):
+    write("list", "games.example")
+    server = with_web(OLDER)
+    rule = {"op": "add_rule", "effect": "allow", "name": "games.example"}
+    told = post(server, "weigh", **rule).json()
+    assert (told["overrules"], [line[:19] for line in told["stays"]]) == (
+        [],
+        ["For the group kids,", "For the group teens"],
+    )
+    assert server.path.read_text() == OLDER
+    assert post(server, "change", **rule).is_success
+    assert [closed_for(server, name) for name in ("games.example", "ok.games.example")] == [
+        ["2", "3"],
+        ["3"],
+    ]
+
+
+@pytest.mark.parametrize("is_converted", [False, True])
+def test_a_bedtime_keeps_its_name_in_the_api(with_web, write, is_converted):
+    write("list", "")
+    server = with_web(OLDER)
+    if is_converted:
+        post(server, "change", op="set_bedtime", group="teens", times=["mon-sun"])
+    bedtime = server.http.get("groups").json()["groups"][1]["bedtime"]
+    assert (bedtime["group"], bedtime["is_on"]) == ("teens-bedtime", True)
+    rule = {"effect": "allow", "group": bedtime["group"]}
+    assert post(server, "change", op="add_rule", name="school.example", **rule).is_success
+    config = server.http.get("config").json()
+    assert config["bedtimes"] == {"teens-bedtime": "teens"}
+    assert [row["group"] for row in config["rules"] if row["rule"] == "school.example"] == [
+        rule["group"]
+    ]
+    told = server.http.get("explain", params={"name": "a.example", "group": rule["group"]}).json()
+    assert (closed_for(server, "school.example"), told["action"]) == ([], "blocked")
+    assert post(server, "change", op="remove_rule", rule="school.example", **rule).is_success
+    assert closed_for(server, "school.example") == ["3"]
+    for seconds in (1800, 3600):
+        post(server, "change", op="give_time", device="127.0.0.3")
+        (extra,) = server.http.get("config").json()["extra_time"]
+        assert extra["until"] == pytest.approx(time.time() + seconds, abs=60)
+    assert closed_for(server, "a.example") == []
+    reply = post(server, "change", op="add_rule", effect="block", name="Disney Plus")
+    assert "write service:disney-plus" in reply.json()["error"]

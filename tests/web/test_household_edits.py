@@ -49,7 +49,7 @@ dnssec.validate = false
 def edit(text, op, **fields):
     change = msgspec.convert({"op": op, **fields}, Change)
     lists = [ListConfig(**item) for item in tomllib.loads(text).get("lists", ())]
-    return edited(text, change, lists, 0, False)
+    return edited(text, change, lists, 0)
 
 
 def after(text, op, **fields):
@@ -78,7 +78,7 @@ def test_edits_fit_any_layout_and_keep_its_comments(text):
         "upstreams": ["10.0.0.8"],
     }
     assert config["groups"]["kids"] == kids
-    assert config["groups"]["kids-bedtime"] == {**kids, "schedule": "kids-bedtime", "block": ["*"]}
+    assert config["rules"] == [{"group": "kids", "schedule": "kids-bedtime", "block": ["*"]}]
     assert config["schedules"] == {"kids-bedtime": NIGHT, "study time": NIGHT}
     assert config["devices"]["names"] == {MAC: 'a "#" b'}
     assert (config["block_bypass"], config["dnssec"]["validate"]) == (True, True)
@@ -126,10 +126,38 @@ def test_a_group_and_its_bedtime_outlast_their_last_device(text):
     for client in ("10.0.0.1", "10.0.0.2"):
         text = edit(text, "set_device", client=client, group=None)
     assert all(f"# {letter}" in text for letter in "abc")
-    empty = tomllib.loads(text)["groups"]
-    again = after(text, "set_device", client=MAC, group="g")["groups"]
-    for name in ("g", "g-bedtime"):
-        assert (empty[name]["clients"], again[name]["clients"]) == ([], [MAC])
+    assert tomllib.loads(text)["groups"]["g"]["clients"] == []
+    again = after(text, "set_device", client=MAC, group="g")
+    assert (again["groups"]["g"]["clients"], again["rules"][0]["group"]) == ([MAC], "g")
+
+
+OLD_BEDTIME = """
+groups.kids = {clients = ["10.0.0.1"], block = ["games.example"]}
+schedules.night = {times = ["21:00-07:00"], timezone = "UTC"}
+temporary = [{group = "kids-bedtime", until = 2030-01-01T00:00:00Z, allow = ["late.example"]}]
+[groups.kids-bedtime]
+clients = ["10.0.0.1", "10.0.0.2"]
+schedule = "night"
+block = ["*"]
+allow = ["school.example"]
+"""
+
+
+def test_an_older_bedtime_follows_its_group_until_it_is_edited():
+    groups = after(OLD_BEDTIME, "set_device", client=MAC, group="kids")["groups"]
+    assert MAC in groups["kids-bedtime"]["clients"]
+    assert (
+        "kids-bedtime" in after(OLD_BEDTIME, "add_rule", effect="block", name="a.example")["groups"]
+    )
+    config = after(OLD_BEDTIME, "set_bedtime", group="kids", times=["sat"])
+    rules = {"block": ["*"], "allow": ["school.example"]}
+    assert config["rules"][:2] == [
+        {"group": "kids", "schedule": "kids-bedtime-2", **rules},
+        {"client": "10.0.0.2", "schedule": "night", **rules},
+    ]
+    assert config["rules"][2].keys() == {"group", "schedule", "until", "allow"}
+    assert (list(config["groups"]), "temporary" in config) == (["kids"], False)
+    assert ["sat"] in [item["times"] for item in config["schedules"].values()]
 
 
 def test_a_bedtime_moves_no_schedule_that_something_else_uses():
@@ -146,7 +174,7 @@ def test_a_bedtime_moves_no_schedule_that_something_else_uses():
     ("op", "fields", "words"),
     [
         ("set_device", {"client": "10.0.0.0/24", "name": "x"}, "several devices"),
-        ("set_device", {"client": MAC, "group": "kids-bedtime"}, "already"),
+        ("set_device", {"client": MAC, "group": "kids-bedtime"}, "for bedtimes"),
         ("add_group", {"name": "Kids", "clients": [MAC]}, "already"),
         ("add_group", {"name": "a\nb", "clients": [MAC]}, "letters"),
         ("add_group", {"name": "x-bedtime", "clients": [MAC]}, "for bedtimes"),
@@ -154,7 +182,7 @@ def test_a_bedtime_moves_no_schedule_that_something_else_uses():
         ("set_group", {"name": "kids", "schedule": "kids-bedtime"}, "remove its bedtime"),
         ("remove_group", {"name": "default"}, "cannot be removed"),
         ("set_bedtime", {"group": "default", **NIGHT}, "has devices"),
-        ("remove_schedule", {"name": "kids-bedtime"}, "used by the group"),
+        ("remove_schedule", {"name": "kids-bedtime"}, "used by the bedtime"),
         ("add_list", {"source": "http://x.example", "group": "kid"}, "no group"),
         ("set_upstreams", {"of": "route", "upstreams": []}, "needs a name"),
     ],

@@ -36,7 +36,13 @@ def find(word: str) -> Service | None:
 def require(word: str) -> Service:
     if service := find(word):
         return service
-    nearest = difflib.get_close_matches(_plain(word), _by_word(), 1, cutoff=0)[0]
+    typed = _plain(word)[:40]
+
+    def likeness(other: str) -> float:
+        in_place = sum(one == two for one, two in zip(typed, other, strict=False)) / len(other)
+        return difflib.SequenceMatcher(None, typed, other).ratio() + in_place / 4
+
+    nearest = max(_by_word(), key=likeness)
     raise ConfigError(
         f"no service is named {word[:40]!r}; the nearest is {_by_word()[nearest].name}, "
         "and `namesieve services` lists them all"
@@ -45,8 +51,12 @@ def require(word: str) -> Service:
 
 def owner_of(name: str) -> Service | None:
     """The service with the closest domain above a name."""
-    owners = {domain: service for service in all_services() for domain in service.domains}
-    return next(filter(None, map(owners.get, names.suffixes(name))), None)
+    return next(filter(None, map(_by_domain().get, names.suffixes(name))), None)
+
+
+@functools.cache
+def _by_domain() -> dict[str, Service]:
+    return {domain: service for service in all_services() for domain in service.domains}
 
 
 @functools.cache

@@ -42,6 +42,11 @@ class Schedule:
         minute = local.weekday() * _DAY + local.hour * 60 + local.minute
         return any((minute - start) % _WEEK < length for start, length in self._spans)
 
+    def next_moment(self, wall_time: float) -> float:
+        """The first time from this one on that it covers, if there is one."""
+        moments = (wall_time + 60 * minute for minute in range(_WEEK + 60))
+        return next(filter(self.covers, moments), wall_time)
+
 
 def _parse(text: str) -> list[tuple[int, int]]:
     """Return the first minute of the week and the length of each span."""

@@ -11,14 +11,16 @@ from starlette.exceptions import HTTPException
 
 from namesieve.config.units import Duration
 from namesieve.errors import ConfigError, NamesieveError, without_secrets
+from namesieve.lists.services import all_services
 from namesieve.querylog.events import OUTCOMES, SECURITIES
 from namesieve.querylog.reader import reading, typed_search
+from namesieve.reports.activity import activity
 from namesieve.reports.reach import reach_report
 from namesieve.rules.clients import typed_client
 from namesieve.service import password
 from namesieve.service.dashboard import WebSetup
 from namesieve.web import household
-from namesieve.web.changes import Change, SetDnssec, SetUpstreams
+from namesieve.web.changes import AddRule, Change, SetDnssec, SetUpstreams
 from namesieve.web.editor import Editor
 from namesieve.web.history import Changes
 from namesieve.wire import text
@@ -82,6 +84,17 @@ class Proposal(Arguments, frozen=True):
     revision: Revision = None
 
 
+class RuleProposal(Arguments, frozen=True):
+    change: AddRule
+
+
+class ActivityArguments(Arguments, frozen=True):
+    client: Annotated[
+        Text,
+        msgspec.Meta(description="A device's ID, MAC or address; several with spaces between."),
+    ] = ""
+
+
 class Undo(Arguments, frozen=True):
     id: Annotated[Id, msgspec.Meta(description="Of a change in the history.")]
     revision: Revision = None
@@ -101,9 +114,26 @@ class Api:
 
     def routes(self) -> dict[tuple[str, str], Callable[[Any], Any]]:
         reads = (self.queries, self.overview, self.stats, self.explain, self.lists, self.config)
-        views = (self.devices, self.groups, self.upstreams, self.reach, self.history, self.backup)
+        views = (
+            self.devices,
+            self.groups,
+            self.upstreams,
+            self.reach,
+            self.history,
+            self.backup,
+            self.services,
+            self.activity,
+        )
         orders = (self.pause, self.resume, self.flush, self.refresh)
-        edits = (self.preview, self.trial, self.change, self.undo, self.password, self.restore)
+        edits = (
+            self.preview,
+            self.weigh,
+            self.trial,
+            self.change,
+            self.undo,
+            self.password,
+            self.restore,
+        )
         pairs = [*(("GET", i) for i in (*reads, *views)), *(("POST", i) for i in (*orders, *edits))]
         return {(method, handler.__name__): handler for method, handler in pairs}
 
@@ -147,7 +177,7 @@ class Api:
             client=question.client,
             cnames=cnames,
             addresses=question.addresses.split(),
-            group=question.group or None,
+            group=self._real_group(question.group),
         )
         return {**verdict, "route": without_secrets(verdict["route"])}
 
@@ -163,8 +193,19 @@ class Api:
     def devices(self, _: Arguments) -> Any:
         """The devices that have asked, have a lease or have a name, the latest first."""
         report, config = self.call("devices"), self._editor.config()
-        devices = [household.device_report(item, config) for item in report["devices"]]
-        return {**report, "devices": devices, "now": self.call("stats")["now"]}
+        now = self.call("stats")["now"]
+        asleep = household.groups_at_bedtime(config, now)
+        devices = [household.device_report(item, config, asleep) for item in report["devices"]]
+        return {**report, "devices": devices, "now": now}
+
+    def activity(self, wanted: ActivityArguments) -> Any:
+        """What one device has asked for in the last day: its services, top names and blocks."""
+        with reading(self._setup.database) as log:
+            return activity(log, wanted.client.split()[:4], time.time() - 86400)
+
+    def services(self, _: Arguments) -> Any:
+        """The services that `service:NAME` can stand for in a rule."""
+        return {"services": all_services()}
 
     def groups(self, _: Arguments) -> Any:
         """The groups with their lists and bedtimes, and the schedules."""
@@ -205,6 +246,10 @@ class Api:
     def preview(self, proposal: Proposal) -> Any:
         """Which logged queries a change would answer differently. The config stays as it is."""
         return without_secrets(self._editor.preview(proposal.change))
+
+    def weigh(self, proposal: RuleProposal) -> Any:
+        """What a new rule would overrule, where it would not hold, and the service it may mean."""
+        return self._editor.weigh(proposal.change)
 
     def trial(self, proposal: UpstreamProposal) -> Any:
         """Send test queries to the upstreams that a change would use. The config stays as it is."""
@@ -251,6 +296,13 @@ class Api:
                 is_local=False,
             )
         return {"notes": list(map(text.printable, notes)), "warning": self._put_in_force()}
+
+    def _real_group(self, name: str) -> str | None:
+        """A bedtime has a name like a group's."""
+        config = self._editor.config()
+        return (
+            (name in config.groups and name) or household.bedtimes(config).get(name, name) or None
+        )
 
     def _put_in_force(self) -> str | None:
         try:

@@ -15,14 +15,19 @@ class _Change(msgspec.Struct, frozen=True, tag_field="op", forbid_unknown_fields
 
 
 class AddRule(_Change, frozen=True, tag="add_rule"):
-    """Allow or block a name and all below it: for all or a group, for good or for a while."""
+    """Allow or block a name and all below it, `service:NAME`, or a rule in any syntax.
+
+    It is for everyone, a group or a device, and for good, during a schedule or for a while.
+    """
 
     effect: Effect
     name: str
     group: str | None = None
     duration: str | float | None = None
-    client: str | None = None  # whose verdict must change
+    client: str | None = None  # with `type`, the query that led to it
     type: str = "A"
+    device: str | None = None  # in any form that a group's clients have
+    schedule: str | None = None
 
 
 class RemoveRule(_Change, frozen=True, tag="remove_rule"):
@@ -30,6 +35,24 @@ class RemoveRule(_Change, frozen=True, tag="remove_rule"):
     rule: str
     group: str | None = None
     until: float | None = None  # of a temporary rule, in Unix time
+    device: str | None = None
+    schedule: str | None = None
+
+
+class CutOff(_Change, frozen=True, tag="cut_off"):
+    """Block every name for a group or a device, for a while. Null ends that."""
+
+    duration: str | float | None = "1h"
+    group: str | None = None
+    device: str | None = None
+
+
+class GiveTime(_Change, frozen=True, tag="give_time"):
+    """Lift the timed blocks of a group or a device, as a bedtime, for a while. Null ends that."""
+
+    duration: str | float | None = "30m"
+    group: str | None = None
+    device: str | None = None
 
 
 class AddInsecure(_Change, frozen=True, tag="add_insecure"):
@@ -81,12 +104,14 @@ class SetDevice(_Change, frozen=True, tag="set_device"):
     """Name a device, or put it in a group. Null undoes either; what is left out stays.
 
     `client` is an address, a MAC or `id:NAME`. Entries for its `aliases` give way to it.
+    A `mac` that is given with an ID joins the group too.
     """
 
     client: str
     aliases: list[str] = []
     name: str | UnsetType | None = UNSET
     group: str | UnsetType | None = UNSET  # it is made if it is new
+    mac: str | None = None
 
 
 class AddGroup(_Change, frozen=True, tag="add_group"):
@@ -100,8 +125,9 @@ class SetGroup(_Change, frozen=True, tag="set_group"):
     name: str
     clients: list[str] | UnsetType = UNSET
     lists: list[str] | UnsetType = UNSET
-    safe_search: bool | UnsetType | None = UNSET
+    safe_search: bool | list[str] | UnsetType | None = UNSET
     schedule: str | UnsetType | None = UNSET
+    skip_lists: list[str] | UnsetType = UNSET  # sources, as `GET groups` shows them
 
 
 class RemoveGroup(_Change, frozen=True, tag="remove_group"):
@@ -130,7 +156,7 @@ class SetFilter(_Change, frozen=True, tag="set_filter"):
     """Switch a filter on or off for everyone."""
 
     key: Literal["safe_search", "block_bypass"]
-    value: bool
+    value: bool | list[str]
 
 
 class SetUpstreams(_Change, frozen=True, tag="set_upstreams"):
@@ -153,6 +179,8 @@ class SetDnssec(_Change, frozen=True, tag="set_dnssec"):
 Change = (
     AddRule
     | RemoveRule
+    | CutOff
+    | GiveTime
     | AddInsecure
     | RemoveInsecure
     | AddList

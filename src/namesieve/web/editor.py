@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 
 from namesieve.config.rewrite import keep_aside, saved_like, write_file
 from namesieve.config.salvage import config_in_force
-from namesieve.config.schema import Config, GroupConfig, TemporaryConfig
+from namesieve.config.schema import Config
 from namesieve.config.settings import Settings, load_to_serve
 from namesieve.config.source import Document, Source, is_json, read
 from namesieve.config.watch import Watch
@@ -24,16 +24,14 @@ from namesieve.querylog.reader import Search, reading
 from namesieve.reports.lists import list_report
 from namesieve.reports.replay import replay
 from namesieve.rules.policy import DEFAULT_GROUP
-from namesieve.rules.rule import BLOCKED, LOCAL, Verdict
 from namesieve.service.refresh import download_missing
-from namesieve.system.address import parse_ip
 from namesieve.web.changes import AddList, AddRule, Change, SetDnssec, SetUpstreams
 from namesieve.web.edits.document import edited
-from namesieve.web.edits.rules import rule_name
+from namesieve.web.edits.rules import rule_text
+from namesieve.web.effects import effects, require_effect, service_meant
 from namesieve.web.history import Changes
-from namesieve.web.household import bedtimes
+from namesieve.web.household import bedtimes, extra_time, rules_report
 from namesieve.web.obstacles import obstacle_to_editing
-from namesieve.wire.text import type_number
 
 _NEW_FILE = "# Edit this file by hand or on the dashboard; both apply at once.\nversion = 1\n"
 _NEWER_EDIT = (
@@ -64,6 +62,7 @@ class Editor:
                 else obstacle_to_editing(self._path) or str(error),
                 "records": [],
                 "rules": [],
+                "extra_time": [],
                 "insecure": [],
                 "groups": [],
                 "bedtimes": {},
@@ -78,15 +77,17 @@ class Editor:
             for file in document.records
             for pattern, _, value in (record.text.partition("=") for record in file.records)
         ]
-        groups = list(dict.fromkeys([DEFAULT_GROUP, *document.config.groups]))
+        at_bedtime = bedtimes(document.config)
+        groups = list(dict.fromkeys([DEFAULT_GROUP, *document.config.groups, *at_bedtime]))
         return {
             **about,
             "locked": obstacle_to_editing(self._path),
             "records": records,
-            "rules": _rules(document),
+            "rules": rules_report(document.config, time.time()),
+            "extra_time": extra_time(document.config, time.time()),
             "insecure": _insecure(document),
             "groups": groups,
-            "bedtimes": bedtimes(document.config),
+            "bedtimes": at_bedtime,
             "schedules": list(document.config.schedules),
             "masks_clients": document.config.query_log.mask_clients,
         }
@@ -110,6 +111,16 @@ class Editor:
             added = list_report(item, candidate)
         with reading(current.config.query_log_path) as log:
             return {"list": added, "replay": replay(log.rows(Search()), candidate, current)}
+
+    def weigh(self, change: AddRule) -> dict[str, Any]:
+        service = service_meant(change.name)
+        if service and "." not in change.name:  # a word, which is no rule as it stands
+            return {"service": service, "rule": None, "overrules": [], "stays": []}
+        with self._turn:
+            current = load_to_serve(self._source, self._store)
+            candidate = self._try(change, self._text(self._bytes()))[1]
+        found = effects(change, current, candidate)
+        return {"service": service, "rule": rule_text(change.name), **found}
 
     def apply(self, change: Change, revision: str | None) -> str:
         """The change is made to the file as it is now. Return its new revision."""
@@ -149,22 +160,17 @@ class Editor:
         self._require_no_flag(change)
         document = read(self._source, Watch(), text)
         lists = document.config.lists[: document.lists_in_file]
-        for important in (False, True):
-            new = edited(text, change, lists, time.time(), important)
+        new = edited(text, change, lists, time.time())
+        settings = load_to_serve(self._source, self._store, text=new)
+        if isinstance(change, AddList):
+            wanted = [i for i in settings.lists if i.config.source == change.source.strip()]
+            for error in asyncio.run(download_missing(wanted, settings, self._store)):
+                raise ConfigError(error)
             settings = load_to_serve(self._source, self._store, text=new)
-            if isinstance(change, AddList):
-                wanted = [i for i in settings.lists if i.config.source == change.source.strip()]
-                for error in asyncio.run(download_missing(wanted, settings, self._store)):
-                    raise ConfigError(error)
-                settings = load_to_serve(self._source, self._store, text=new)
-            self._store.keep_only(item.compiled for item in settings.lists if item.compiled)
-            verdict = _thwarting(change, settings) if isinstance(change, AddRule) else None
-            if not verdict:
-                return new, settings
-        assert verdict
-        rule = f"{verdict.rule.text} ({verdict.rule.place})" if verdict.rule else "another rule"
-        kind = "a local record" if verdict.action == LOCAL else "a stronger rule"
-        raise ConfigError(f"this would have no effect, as {kind} decides: {rule}; remove that")
+        self._store.keep_only(item.compiled for item in settings.lists if item.compiled)
+        if isinstance(change, AddRule):
+            require_effect(change, settings)
+        return new, settings
 
     def _require_no_flag(self, change: Change) -> None:
         key = "dnssec.validate" if isinstance(change, SetDnssec) else None
@@ -196,22 +202,6 @@ def _revision(raw: bytes | None) -> str:
     return hashlib.sha256(raw or b"").hexdigest()[:16]
 
 
-def _thwarting(change: AddRule, settings: Settings) -> Verdict | None:
-    """Return the verdict that stands against a new rule, if one does."""
-    ip, name = parse_ip(change.client or ""), rule_name(change.name)
-    if change.client and not ip:
-        raise ConfigError(f"the client {change.client!r} is not an IP address")
-    if (qtype := type_number(change.type)) is None:
-        raise ConfigError(f"{change.type!r} is not a record type")
-    for group in settings.policy.groups:
-        if change.group in (None, group.name):
-            view = settings.policy.view(ip, time.time(), group.name)
-            verdict = view.decide(name, qtype)
-            if (verdict.action == BLOCKED) != (change.effect == "block"):
-                return verdict
-    return None
-
-
 def _insecure(document: Document) -> list[dict[str, Any]]:
     config, now = document.config, time.time()
     temporary = [
@@ -221,19 +211,3 @@ def _insecure(document: Document) -> list[dict[str, Any]]:
         if item.until.timestamp() > now
     ]
     return [*temporary, *({"name": name, "until": None} for name in config.dnssec.insecure)]
-
-
-def _rules(document: Document) -> list[dict[str, Any]]:
-    config, now = document.config, time.time()
-    holders: list[tuple[GroupConfig | TemporaryConfig, str | None, float | None]] = [
-        *((item, item.group, item.until.timestamp()) for item in config.temporary),
-        (GroupConfig(block=config.block, allow=config.allow), None, None),
-        *((group, name, None) for name, group in config.groups.items()),
-    ]
-    return [
-        {"effect": effect, "rule": rule, "group": group, "until": until}
-        for holder, group, until in holders
-        for effect, rules in (("allow", holder.allow), ("block", holder.block))
-        for rule in rules
-        if until is None or until > now
-    ]

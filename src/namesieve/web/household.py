@@ -5,32 +5,79 @@ from typing import Any
 
 import msgspec
 
-from namesieve.config.schema import Config, GroupConfig, ScheduleConfig
+from namesieve.config.schema import Config, GroupConfig, RulesConfig, ScheduleConfig
 from namesieve.config.source import Source
 from namesieve.errors import ConfigError, shown_url, without_secrets
 from namesieve.rules.clients import parse_client
 from namesieve.rules.policy import DEFAULT_GROUP
 from namesieve.rules.schedule import Schedule
 from namesieve.system.address import parse_upstream
-from namesieve.web.edits.groups import bedtime_of, named_lists, without_bedtimes
+from namesieve.web.edits.bedtimes import SUFFIX, bedtime_schedule, owner_of, twin_of, without_twins
+from namesieve.web.edits.groups import named_lists
+from namesieve.web.edits.ruletables import spelt
 from namesieve.web.edits.upstreams import masked
 
 
 def bedtimes(config: Config) -> dict[str, str]:
-    """Each group that is a bedtime, and the group whose it is."""
-    groups = _as_written(config)["groups"]
-    return {twin: name for name in groups if (twin := bedtime_of(groups, name))}
+    """Each bedtime by its name, and the group whose it is."""
+    written = _as_written(config)
+    names = (name + SUFFIX for name in config.groups)
+    return {name: owner for name in names if (owner := owner_of(written, name))}
+
+
+def rules_report(config: Config, now: float) -> list[dict[str, Any]]:
+    """Those of both forms. A rule of a bedtime has that bedtime's name as its group."""
+    written = _as_written(config)
+    tables = [
+        *config.rules,
+        *(
+            RulesConfig(i.group, until=i.until, block=i.block, allow=i.allow)
+            for i in config.temporary
+        ),
+        RulesConfig(block=config.block, allow=config.allow),
+        *(RulesConfig(name, block=i.block, allow=i.allow) for name, i in config.groups.items()),
+    ]
+    rows = []
+    for table in tables:
+        scope = _scope(table)
+        if (
+            table.group
+            and table.schedule
+            and table.schedule == bedtime_schedule(written, table.group)
+        ):
+            scope |= {"group": table.group + SUFFIX, "schedule": None}
+        if scope["until"] is None or scope["until"] > now:
+            for effect, rules in (("allow", table.allow), ("block", table.block)):
+                rows += [{"effect": effect, "rule": rule, **scope} for rule in rules]
+    return rows
+
+
+def extra_time(config: Config, now: float) -> list[dict[str, Any]]:
+    scopes = (_scope(table) for table in config.rules if table.extra_time)
+    return [scope for scope in scopes if scope["until"] and scope["until"] > now]
+
+
+def _scope(table: RulesConfig) -> dict[str, Any]:
+    until = table.until and table.until.timestamp()
+    device = spelt(table.client)
+    return {"group": table.group, "until": until, "device": device, "schedule": table.schedule}
 
 
 def groups_report(config: Config, now: float) -> dict[str, Any]:
     written = _as_written(config)
     schedules = {name: _schedule(name, item, now) for name, item in config.schedules.items()}
-    names = [name for name in without_bedtimes(written["groups"]) if name != DEFAULT_GROUP]
+    names = [name for name in without_twins(written["groups"]) if name != DEFAULT_GROUP]
     groups = []
     for name in [*names, DEFAULT_GROUP]:
         group, bedtime = config.groups.get(name, GroupConfig()), None
         clients = group.clients or []
-        if twin := bedtime_of(written["groups"], name):
+        if schedule := bedtime_schedule(written, name):
+            bedtime = {
+                **schedules.get(schedule, {"times": []}),
+                "group": name + SUFFIX,
+                "missed": [],
+            }
+        elif twin := twin_of(written["groups"], name):
             asleep = config.groups[twin]
             covered = set(map(_spelt, asleep.clients or ()))
             bedtime = {
@@ -43,6 +90,11 @@ def groups_report(config: Config, now: float) -> dict[str, Any]:
                 "name": name,
                 "clients": clients,
                 "lists": named_lists(written, name),
+                "skip_lists": [
+                    shown_url(item.source)
+                    for item in config.lists
+                    if {item.name, item.source}.intersection(group.skip_lists)
+                ],
                 "safe_search": group.safe_search,
                 "schedule": group.schedule,
                 "upstreams": _masked(group.upstreams),
@@ -61,17 +113,25 @@ def groups_report(config: Config, now: float) -> dict[str, Any]:
     }
 
 
-def device_report(device: dict[str, Any], config: Config) -> dict[str, Any]:
+def groups_at_bedtime(config: Config, now: float) -> set[str]:
+    groups = groups_report(config, now)["groups"]
+    asleep = [item for item in groups if item["bedtime"] and item["bedtime"].get("is_on")]
+    return {name for item in asleep for name in (item["name"], item["bedtime"]["group"])}
+
+
+def device_report(device: dict[str, Any], config: Config, asleep: set[str]) -> dict[str, Any]:
     """An ID says nothing of an address, which others may share, so it has no aliases."""
     aliases = [] if device["id"] else [ip.partition("%")[0] for ip in device["addresses"]]
+    linked = [device["mac"]] if device["is_linked"] and device["mac"] else []
     aliases = [ip for ip in aliases if ip != device["client"]]
-    keys = set(map(_spelt, [device["client"], *aliases]))
+    keys = set(map(_spelt, [device["client"], *aliases, *linked]))
     listing = (
         name
         for name, group in config.groups.items()
         if not group.schedule and keys.intersection(map(_spelt, group.clients or ()))
     )
-    return {**device, "aliases": aliases, "listed_in": next(listing, None)}
+    more = {"listed_in": next(listing, None), "is_bedtime": device["group"] in asleep}
+    return {**device, "aliases": aliases, **more}
 
 
 def upstreams_report(config: Config, source: Source, stats: dict[str, Any]) -> dict[str, Any]:
@@ -107,14 +167,17 @@ def upstreams_report(config: Config, source: Source, stats: dict[str, Any]) -> d
 
 
 def _as_written(config: Config) -> dict[str, Any]:
-    """The groups and the lists' names, in the form that the edits work on."""
-    groups = {
-        name: {
-            key: value for key, value in msgspec.structs.asdict(group).items() if value is not None
-        }
-        for name, group in config.groups.items()
+    """The groups, the rules and the lists' names, in the form that the edits work on."""
+
+    def keys(table: GroupConfig | RulesConfig) -> dict[str, Any]:
+        values = msgspec.structs.asdict(table).items()
+        return {key: value for key, value in values if value is not None}
+
+    return {
+        "groups": {name: keys(group) for name, group in config.groups.items()},
+        "rules": list(map(keys, config.rules)),
+        "lists": [{"name": item.name} for item in config.lists],
     }
-    return {"groups": groups, "lists": [{"name": item.name} for item in config.lists]}
 
 
 def _schedule(name: str, config: ScheduleConfig, now: float) -> dict[str, Any]:

@@ -9,14 +9,16 @@ from namesieve.web.edits.differences import Difference
 
 _MOST_CLAUSES = 3
 _VERBS = {"block": "blocked", "allow": "allowed", "insecure": "stopped validating"}
-_NOUNS = {"block": "block of", "allow": "exception for"}
+_NOUNS = {"block": "block of", "allow": "exception for", "insecure": "DNSSEC exception for"}
 _SWITCHES = {"safe_search": "safe search", "dnssec.validate": "DNSSEC validation"}
 
 
 def sentence(changes: list[Difference]) -> str:
     if not changes:
         return "Changed only comments or the layout."
-    clauses = list(dict.fromkeys(_clause(item, changes) for item in changes))
+    # A bedtime's own schedule comes and goes with it.
+    told = [i for i in changes if not (i.key[0] == "schedules" and i.key[-1].endswith("-bedtime"))]
+    clauses = list(dict.fromkeys(_clause(item, changes) for item in told or changes))
     if len(clauses) > _MOST_CLAUSES + 1:
         clauses[_MOST_CLAUSES:] = [f"made {len(clauses) - _MOST_CLAUSES} more changes"]
     text = " and ".join(filter(None, (", ".join(clauses[:-1]), clauses[-1])))
@@ -38,8 +40,8 @@ def _clause(change: Difference, others: list[Difference]) -> str:
                 same = [i for i in others if i.key == key and _source(i) == _source(change)]
                 verb = "changed" if len(same) > 1 else verb
                 return f"{verb} the list {value.get('name') or value.get('source')}"
-            case ("temporary",):
-                return _temporary(value) if is_added else "ended a temporary rule"
+            case ("temporary" | "rules",):
+                return _table(value, is_added)
             case ("clients",):
                 return f"{verb} {value} {'to' if is_added else 'from'} the group {change.key[1]}"
             case ("records" | "routes" as table, *labels):
@@ -66,14 +68,24 @@ def _rule(rule: object) -> str:
     return "every name" if rule == "*" else str(rule)
 
 
-def _temporary(table: dict[str, Any]) -> str:
-    parts = [
-        f"{verb} {', '.join(map(_rule, table[k]))}" for k, verb in _VERBS.items() if table.get(k)
-    ]
+def _table(table: dict[str, Any], is_added: bool) -> str:
+    """One of `[[rules]]` or `[[temporary]]`."""
     whose = f" for the group {table['group']}" if table.get("group") else ""
+    whose = f" for {table['client']}" if table.get("client") else whose
     until = table.get("until")
     end = until.astimezone().strftime("%Y-%m-%d %H:%M %Z") if isinstance(until, datetime) else until
-    return f"{' and '.join(parts) or 'added an empty rule'}{whose} until {end}"
+    when = f" until {end}" if end and is_added else ""
+    if table.get("extra_time"):
+        return f"{'gave' if is_added else 'ended the'} extra time{whose}{when}"
+    if table.get("schedule") and table.get("block") == ["*"]:
+        return f"{'set a' if is_added else 'removed the'} bedtime{whose}"
+    when = f" during {table['schedule']}{when}" if "schedule" in table else when
+    parts = [
+        f"{verb if is_added else f'removed the {_NOUNS[key]}'} {', '.join(map(_rule, table[key]))}"
+        for key, verb in _VERBS.items()
+        if table.get(key)
+    ]
+    return f"{' and '.join(parts) or 'changed an empty rule'}{whose}{when}"
 
 
 def _shown(value: object) -> str:

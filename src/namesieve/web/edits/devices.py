@@ -8,7 +8,8 @@ from namesieve.errors import ConfigError
 from namesieve.rules.clients import NAME, Selector, parse_client, selector_text
 from namesieve.rules.policy import DEFAULT_GROUP
 from namesieve.web.changes import AddGroup, SetDevice
-from namesieve.web.edits.groups import add_group, set_clients, without_bedtimes
+from namesieve.web.edits.bedtimes import without_twins
+from namesieve.web.edits.groups import add_group, set_clients
 from namesieve.web.edits.tables import drop, put, table_at
 
 
@@ -17,7 +18,13 @@ def set_device(document: Any, change: SetDevice, inline: bool) -> None:
     if change.name is not UNSET:
         _name(document, known_as, (change.name or "").strip(), inline)
     if change.group is not UNSET:
-        _place(document, known_as, (change.group or "").strip() or DEFAULT_GROUP, inline)
+        group = (change.group or "").strip() or DEFAULT_GROUP
+        _place(document, known_as, group, inline)
+        if change.mac:
+            _place(document, [_one_device(change.mac)], group, inline)
+    for table in document.get("rules", ()):
+        if "client" in table and parse_client(table["client"]) in known_as[1:]:
+            table["client"] = selector_text(known_as[0])
 
 
 def _one_device(text: str) -> Selector:
@@ -42,7 +49,7 @@ def _place(document: Any, known_as: list[Selector], wanted: str, inline: bool) -
     """It stays in groups that have a schedule, but under its best key, or that would beat them."""
     groups, client = document.get("groups", {}), selector_text(known_as[0])
     is_move = "schedule" not in groups.get(wanted, {})
-    for name in without_bedtimes(groups):
+    for name in without_twins(groups):
         old = list(map(str, groups[name].get("clients", ())))
         is_member = any(parse_client(text) in known_as for text in old)
         stays = name == wanted or (is_member and ("schedule" in groups[name] or not is_move))
@@ -51,5 +58,5 @@ def _place(document: Any, known_as: list[Selector], wanted: str, inline: bool) -
             new.append(client)
         if new != old and name != DEFAULT_GROUP:
             set_clients(document, name, new, inline)
-    if wanted not in (DEFAULT_GROUP, *without_bedtimes(groups)):
+    if wanted not in (DEFAULT_GROUP, *without_twins(groups)):
         add_group(document, AddGroup(wanted, [client]), inline)

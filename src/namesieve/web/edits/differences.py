@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from namesieve.config.places import key_text
 from namesieve.errors import ConfigError
-from namesieve.web.edits.tables import append_table, drop, put, table_at
+from namesieve.web.edits.ruletables import EFFECTS, is_spent, put_rules, scope_of, take_rules
+from namesieve.web.edits.tables import append_table, drop, plain, prune, put, table_at
 
 # An entry of these comes and goes whole.
 _NAMED = ("groups", "schedules")
@@ -27,7 +28,18 @@ class Difference(NamedTuple):
 
 def differences(old: dict[str, Any], new: dict[str, Any], time: float) -> list[Difference]:
     """What had run out by `time` is no part of the change, though an edit clears it away."""
+    old, new = ({**values, "rules": _single_rules(values)} for values in (old, new))
     return [item for item in _between(old, new, ()) if not _had_ended(item.old, time)]
+
+
+def _single_rules(values: dict[str, Any]) -> list[dict[str, Any]]:
+    """A table for each rule, since later rules join the table of an earlier one."""
+    found: list[dict[str, Any]] = []
+    for table in values.get("rules", ()):
+        scope = scope_of(table).keys()
+        found += [{**scope, effect: [rule]} for effect in EFFECTS for rule in table.get(effect, ())]
+        found += [{**scope, "extra_time": True}] * bool(table.get("extra_time"))
+    return found
 
 
 def _had_ended(value: object, time: float) -> bool:
@@ -69,13 +81,15 @@ def _listed(key: tuple[str, ...], value: Any) -> Any:
 def take_back(document: Any, changes: list[Difference], inline: bool) -> None:
     """Raises ConfigError if a later change has built on one of them."""
     for change in sorted(changes, key=lambda item: item.new is None):  # removals keep positions
+        if change.key == ("rules",):
+            _take_back_rule(document, change)
+            continue
         *path, name = change.key
         is_in_entry = len(path) == 2 and path[0] in _NAMED
         if is_in_entry and path[1] not in document.get(path[0], ()):
             raise _changed_again(change._replace(key=tuple(path)))
         table = table_at(document, path, inline)
-        value = table.get(name)
-        now = _listed(change.key, value.unwrap() if hasattr(value, "unwrap") else value)
+        now = _listed(change.key, plain(table.get(name)))
         if change.position is None:
             if now not in (change.old, change.new):
                 raise _changed_again(change)
@@ -94,6 +108,25 @@ def take_back(document: Any, changes: list[Difference], inline: bool) -> None:
             raise _changed_again(change)  # the old value would stand beside a third
         if path and not table and not is_in_entry:
             drop(document, *path)
+
+
+def _take_back_rule(document: Any, change: Difference) -> None:
+    if change.position is None:  # only their order has changed
+        return
+    single = change.old or change.new
+    scope = scope_of(single)
+    tables = [table for table in document.get("rules", ()) if scope_of(table) == scope]
+    effect = next(filter(single.__contains__, EFFECTS), None)
+    if effect and change.old:
+        put_rules(document, scope, effect, single[effect])
+    elif effect:
+        take_rules(tables, effect, single[effect])
+    elif change.old:
+        append_table(document, "rules", single)
+    else:
+        for table in tables:
+            table.pop("extra_time", None)
+    prune(document, "rules", lambda table: is_spent(table, 0))
 
 
 def _insert(table: Any, name: str, now: list[Any], change: Difference) -> None:

@@ -8,25 +8,25 @@ from namesieve.web import changes
 from namesieve.web.changes import Change
 from namesieve.web.edits import devices, groups, records, rules, upstreams
 from namesieve.web.edits.lists import add_list, remove_list, schedule_list
+from namesieve.web.edits.ruletables import EFFECTS, is_spent
 from namesieve.web.edits.tables import prune, put
 
 
-def edited(text: str, change: Change, lists: list[ListConfig], now: float, important: bool) -> str:
-    """`lists` are the file's, with paths resolved. `important` lets a new rule beat others."""
-    return rewritten(text, lambda new, inline: _apply(new, change, lists, now, important, inline))
+def edited(text: str, change: Change, lists: list[ListConfig], now: float) -> str:
+    """`lists` are the file's, with paths resolved."""
+    return rewritten(text, lambda document, inline: _apply(document, change, lists, now, inline))
 
 
 def _apply(
-    document: Any,
-    change: Change,
-    lists: list[ListConfig],
-    now: float,
-    important: bool,
-    inline: bool,
+    document: Any, change: Change, lists: list[ListConfig], now: float, inline: bool
 ) -> None:
     match change:
         case changes.AddRule():
-            rules.add_rule(document, change, now, important, inline)
+            rules.add_rule(document, change, now, inline)
+        case changes.CutOff():
+            rules.cut_off(document, change, now, inline)
+        case changes.GiveTime():
+            rules.give_time(document, change, now, inline)
         case changes.RemoveRule():
             rules.remove_rule(document, change)
         case changes.AddInsecure():
@@ -63,4 +63,8 @@ def _apply(
             upstreams.set_upstreams(document, change, inline)
         case changes.SetDnssec():
             upstreams.set_dnssec(document, change.validate, inline)
-    prune(document, "temporary", lambda item: rules.is_spent(item, now))
+    for key in ("temporary", "rules"):
+        prune(document, key, lambda item: is_spent(item, now))
+    for table in document.get("rules", ()):
+        for effect in [effect for effect in EFFECTS if table.get(effect) == []]:
+            del table[effect]

@@ -1,38 +1,22 @@
-"""Groups, schedules and bedtimes.
-
-The bedtime of `kids` is a second group, `kids-bedtime`, with the same clients, a schedule and the
-rule `*`. Of two groups with one client, the one with a schedule wins while that runs.
-"""
+"""Groups, their bedtimes, and schedules."""
 
 import contextlib
+import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 from msgspec import UNSET
 
-from namesieve.errors import ConfigError
+from namesieve.errors import ConfigError, shown_url
 from namesieve.rules.policy import DEFAULT_GROUP
 from namesieve.web.changes import AddGroup, SetBedtime, SetGroup, SetSchedule
+from namesieve.web.edits.bedtimes import SUFFIX, bedtime_schedule, convert_twin, owner_of, twin_of
+from namesieve.web.edits.ruletables import EVERY_NAME, Scope, put_rules, tables_of
 from namesieve.web.edits.tables import drop, prune, put, table_at
 
-EVERY_NAME = "*"
-
-_BEDTIME = "-bedtime"
-# What a bedtime takes over from its group, for the names that stay allowed.
-_SHARED_KEYS = ("clients", "lists", "upstreams", "safe_search", "block_answers")
-
-
-def bedtime_of(groups: Mapping[str, Any], name: str) -> str | None:
-    """The name of the group that is this one's bedtime, if it has one."""
-    twin = groups.get(name + _BEDTIME, {})
-    is_bedtime = name in groups and twin.get("schedule") and EVERY_NAME in twin.get("block", ())
-    return name + _BEDTIME if is_bedtime and name != DEFAULT_GROUP else None
-
-
-def without_bedtimes(groups: Mapping[str, Any]) -> list[str]:
-    bedtimes = {bedtime_of(groups, name) for name in groups}
-    return [str(name) for name in groups if name not in bedtimes]
+# What an older bedtime takes over from its group, for the names that stay allowed.
+_SHARED_KEYS = ("clients", "lists", "skip_lists", "upstreams", "safe_search", "block_answers")
 
 
 def require_group(document: Any, name: str) -> None:
@@ -42,7 +26,7 @@ def require_group(document: Any, name: str) -> None:
 
 def put_in_group(document: Any, name: str, key: str, value: Any, inline: bool) -> None:
     """Its bedtime follows."""
-    twin = bedtime_of(_groups(document), name) if key in _SHARED_KEYS else None
+    twin = twin_of(_groups(document), name) if key in _SHARED_KEYS else None
     for each in filter(None, (name, twin)):
         if value is not None:
             put(table_at(document, ("groups", each), inline), key, value)
@@ -79,8 +63,8 @@ def add_group(document: Any, change: AddGroup, inline: bool) -> None:
     name = _plain_name(change.name, "group")
     if name.lower() in map(str.lower, (DEFAULT_GROUP, *_groups(document))):
         raise ConfigError(f"a group is named {name!r} already; choose another name")
-    if name.endswith(_BEDTIME):
-        raise ConfigError(f"names that end in {_BEDTIME} are for bedtimes; choose another")
+    if name.endswith(SUFFIX):
+        raise ConfigError(f"names that end in {SUFFIX} are for bedtimes; choose another")
     set_clients(document, name, change.clients, inline)
 
 
@@ -97,7 +81,11 @@ def set_group(document: Any, change: SetGroup, inline: bool) -> None:
     if change.lists is not UNSET and set(change.lists) != set(named_lists(document, name)):
         with keeping_others_lists(document, name, inline):
             give_lists(document, name, change.lists, inline)
-    if change.schedule and bedtime_of(_groups(document), name):
+    if change.skip_lists is not UNSET:
+        skipped = [_as_named(document, source) for source in change.skip_lists]
+        put_in_group(document, name, "skip_lists", skipped or None, inline)
+    has_bedtime = twin_of(_groups(document), name) or bedtime_schedule(document, name)
+    if change.schedule and has_bedtime:
         raise ConfigError("a group with a bedtime applies at all times; remove its bedtime first")
     for key, value in (("safe_search", change.safe_search), ("schedule", change.schedule)):
         if value is not UNSET:
@@ -107,34 +95,43 @@ def set_group(document: Any, change: SetGroup, inline: bool) -> None:
 def remove_group(document: Any, name: str, inline: bool) -> None:
     if name == DEFAULT_GROUP:
         raise ConfigError("the default group is for all other clients, so it cannot be removed")
+    if name not in _groups(document) and (owner := owner_of(document, name)):
+        _remove_bedtime(document, owner)
+        return
     require_group(document, name)
     with keeping_others_lists(document, name, inline):
+        convert_twin(document, name)
         _remove_bedtime(document, name)
-        _remove(document, name)
+        drop(document, "groups", name)
+        for key in ("temporary", "rules"):
+            prune(document, key, lambda item: item.get("group") == name)
+
+
+def convert_bedtime(document: Any, name: str, inline: bool) -> None:
+    with keeping_others_lists(document, name + SUFFIX, inline):
+        convert_twin(document, name)
 
 
 def set_bedtime(document: Any, change: SetBedtime, inline: bool) -> None:
-    name, groups = change.group, _groups(document)
+    name = change.group
     require_group(document, name)
+    if change.times and (name == DEFAULT_GROUP or "schedule" in _groups(document)[name]):
+        raise ConfigError("a bedtime needs a group that has devices and applies at all times")
+    convert_bedtime(document, name, inline)
+    old = bedtime_schedule(document, name)
     if not change.times:
         _remove_bedtime(document, name)
         return
-    if name == DEFAULT_GROUP or "schedule" in groups[name]:
-        raise ConfigError("a bedtime needs a group that has devices and applies at all times")
-    twin = name + _BEDTIME
-    if twin in groups and not bedtime_of(groups, name):
-        raise ConfigError(f"the group {twin} is in the way; rename it in the config")
     # A schedule that something else uses must not move with this bedtime.
-    schedule, number = str(groups[twin]["schedule"]) if twin in groups else twin, 1
-    while _users(document, schedule) - {f"the group {twin}"} or (
+    schedule, number = old or name + SUFFIX, 1
+    while _users(document, schedule) - {f"the bedtime of {name}"} or (
         schedule in document.get("schedules", {}) and not _users(document, schedule)
     ):
-        schedule = f"{twin}-{(number := number + 1)}"
-    values = {key: _plain(groups[name].get(key)) for key in _SHARED_KEYS}
-    values["schedule"] = schedule
-    values["block"] = _plain(groups[twin]["block"]) if twin in groups else [EVERY_NAME]
-    for key, value in values.items():
-        put_in_group(document, twin, key, value, inline)
+        schedule = f"{name}{SUFFIX}-{(number := number + 1)}"
+    for table in tables_of(document, name):
+        if old and table.get("schedule") == old:
+            put(table, "schedule", schedule)
+    put_rules(document, Scope(name, None, schedule), "block", [EVERY_NAME])
     _write_schedule(document, schedule, change, inline)
 
 
@@ -158,8 +155,14 @@ def _groups(document: Any) -> Any:
     return document.get("groups", {})
 
 
-def _plain(value: Any) -> Any:
-    return value.unwrap() if hasattr(value, "unwrap") else value
+def _as_named(document: Any, shown: str) -> str:
+    """A list's name or source in the file, from its source as it is shown, or from its name."""
+    for item in document.get("lists", ()):
+        source = str(item["source"])
+        is_file = shown.endswith(os.sep + os.path.normpath(source).lstrip("~" + os.sep))
+        if shown in (item.get("name"), source, shown_url(source)) or is_file:
+            return str(item.get("name") or source)
+    return shown
 
 
 def _plain_name(typed: str, kind: str) -> str:
@@ -178,17 +181,15 @@ def _write_schedule(
 def _users(document: Any, schedule: str) -> set[str]:
     holders = [(f"the group {name}", group) for name, group in _groups(document).items()]
     holders += [("a list", item) for item in document.get("lists", ())]
+    for table in document.get("rules", ()):
+        group = table.get("group")
+        is_bedtime = group and bedtime_schedule(document, group) == schedule
+        holders.append((f"the bedtime of {group}" if is_bedtime else "a rule", table))
     return {title for title, holder in holders if holder.get("schedule") == schedule}
 
 
-def _remove(document: Any, name: str) -> None:
-    drop(document, "groups", name)
-    prune(document, "temporary", lambda item: item.get("group") == name)
-
-
 def _remove_bedtime(document: Any, name: str) -> None:
-    if twin := bedtime_of(_groups(document), name):
-        schedule = str(_groups(document)[twin]["schedule"])
-        _remove(document, twin)
-        if schedule.startswith(twin) and not _users(document, schedule):
+    if schedule := bedtime_schedule(document, name):
+        prune(document, "rules", lambda t: (t.get("group"), t.get("schedule")) == (name, schedule))
+        if schedule.startswith(name + SUFFIX) and not _users(document, schedule):
             drop(document, "schedules", schedule)

@@ -38,10 +38,13 @@ def add_list(document: Any, change: AddList, lists: list[ListConfig], inline: bo
 def remove_list(document: Any, change: RemoveList, lists: list[ListConfig]) -> None:
     position = _position(change, lists)
     table, name = document["lists"][position], lists[position].name
+    source = str(table["source"])
     prune(document, "lists", lambda item: item is table)
     for group in document.get("groups", {}).values():
         if name in group.get("lists", ()):
             group["lists"].remove(name)
+        for skipped in {name, source}.intersection(map(str, group.get("skip_lists", ()))):
+            group["skip_lists"].remove(skipped)
 
 
 def schedule_list(document: Any, change: ScheduleList, lists: list[ListConfig]) -> None:

@@ -18,6 +18,10 @@ def table_at(document: Any, path: Sequence[str], inline: bool) -> Any:
     return document
 
 
+def plain(value: Any) -> Any:
+    return value.unwrap() if hasattr(value, "unwrap") else value
+
+
 def put(table: Any, key: str, value: Any) -> None:
     """None removes the key. An array is changed in place if it can be, to keep its layout."""
     old = table.get(key)

@@ -1,5 +1,6 @@
 // The frame: login, which page is shown, and what holds on all of them.
 import { get, post } from "./api.js";
+import { devicePage } from "./device.js";
 import { devicesPage, PAUSES } from "./devices.js";
 import { button, closeDialog, errorNote, fill, form, h, showDialog, toast } from "./dom.js";
 import { moment } from "./format.js";
@@ -18,6 +19,7 @@ const PAGES = {
   "/": overviewPage,
   "/queries": queriesPage,
   "/devices": devicesPage,
+  "/device": devicePage,
   "/groups": groupsPage,
   "/lists": listsPage,
   "/rules": rulesPage,
@@ -42,14 +44,14 @@ async function show() {
     if (!path && (await isEmptyInstall()) && mine === current) history.replaceState(null, "", `#${(known = "/start")}`);
     Object.assign(mine, await PAGES[known](page, new URLSearchParams(search)));
   } catch (error) {
-    fill(page, h("p.notice", error.message));
+    fill(page, h("h1", "This page cannot be shown"), h("p.notice", error.message));
     Object.assign(mine, { update: show, seconds: 3 });
   }
   if (mine !== current) return;
   $("#bar").hidden = false;
   document.title = "namesieve";
   for (const link of document.querySelectorAll("nav a")) {
-    link.ariaCurrent = link.hash === `#${known}` ? "page" : null;
+    link.ariaCurrent = link.hash === `#${known === "/device" ? "/devices" : known}` ? "page" : null;
     if (link.ariaCurrent) document.title = `${link.textContent} · namesieve`;
   }
   const hadFocus = $("#page").contains(document.activeElement);
@@ -95,7 +97,7 @@ async function steer(verb, body) {
 function choosePause() {
   showDialog(
     "Pause blocking",
-    h("p.muted", "Nothing is blocked for anyone until the time is up. Local records keep working."),
+    h("p.muted", "The lists and the rules for everyone rest until the time is up. Bedtimes, and the rules of a group or a device, stay."),
     h("div.row", PAUSES.map(([duration, text]) => button("button", text, () => steer("pause", { duration })))),
   );
 }

@@ -19,8 +19,14 @@ export async function writeConfig(config, route, body, doneText) {
   try {
     doneText = (await post(route, { ...body, revision: config.revision })).warning ?? doneText;
   } catch (error) {
-    // What was typed stays, and the next try is against the file as it is now.
-    if (error.status === 409) config.revision = (await get("config")).revision;
+    const revision = error.status === 409 ? (await get("config")).revision : config.revision;
+    if (revision !== config.revision && body.change?.op.startsWith("set_")) {
+      // Such a form holds whole values, so saving it again would drop the other edit.
+      closeDialog();
+      dispatchEvent(new Event("config-changed"));
+      throw new Error("The config has changed meanwhile, so nothing was saved. The page now shows it as it is; make your change again.");
+    }
+    config.revision = revision; // what was typed stays, and the next try adds to the file as it is now
     throw error;
   }
   closeDialog();

@@ -2,6 +2,7 @@ import { get, post } from "./api.js";
 import { applyChange, lockedNotice } from "./changes.js";
 import { badge, button, closeDialog, empty, facts, fill, form, h, select, showDialog, toast } from "./dom.js";
 import { duration, moment, number } from "./format.js";
+import { timeBadges } from "./ruling.js";
 
 export const PAUSES = [["1m", "1 minute"], ["5m", "5 minutes"], ["30m", "30 minutes"], ["2h", "2 hours"]];
 
@@ -10,7 +11,8 @@ const NEW_GROUP = "\n"; // no group has this name
 const SOURCES = { config: "the config", lease: "its DHCP lease", record: "a local record", ptr: "a reverse look-up" };
 
 const titleOf = (device) => device.name ?? (device.id ? device.client : (device.address ?? device.client));
-const keysOf = (device) => [device.address, device.mac, device.id && `id:${device.id}`].filter(Boolean);
+export const keysOf = (device) => [device.address, device.mac, device.id && `id:${device.id}`].filter(Boolean);
+export const targetOf = (device) => ({ title: titleOf(device), scope: { device: device.client }, keys: [device.client, device.mac, ...device.addresses].filter(Boolean) });
 
 export async function devicesPage(page) {
   const config = await get("config");
@@ -51,11 +53,29 @@ function otherPause({ client, until }, update) {
   return h("p.notice.row", `Blocking is paused for ${client} until ${moment(new Date(until * 1000))}.`, button("button", "Resume", resume));
 }
 
+const groupOf = (device, config) => (Object.hasOwn(config.bedtimes, device.group) ? config.bedtimes[device.group] : device.group);
+
+export function deviceBadges(device, config) {
+  const group = groupOf(device, config);
+  const own = timeBadges(targetOf(device), config);
+  const times = own.some(Boolean) ? own : timeBadges({ scope: { group } }, config);
+  const paused = device.paused_until && badge("paused", `paused until ${moment(new Date(device.paused_until * 1000))}`);
+  return [group !== "default" && [" ", badge("group", group)], device.is_bedtime && !times[1] && [" ", badge("bedtime")], times, paused && [" ", paused]];
+}
+
 function row(device, now, config, update) {
   const title = titleOf(device);
-  const isBedtime = Object.hasOwn(config.bedtimes, device.group);
-  const group = isBedtime ? config.bedtimes[device.group] : device.group;
   const age = device.last_seen && (now - device.last_seen < 150 ? "asked just now" : `asked ${duration(now - device.last_seen)} ago`);
+  const link = h("a", { href: `#/device?${new URLSearchParams({ client: device.client })}` }, h("strong", h("bdi", title)));
+  return h(
+    "li.row.wraps",
+    h("div.grow", h("p", link, deviceBadges(device, config)), h("p.muted.small", [...keysOf(device).filter((key) => key !== title), age].filter(Boolean).join(" · "))),
+    h("div.row", deviceButtons(device, config, update)),
+  );
+}
+
+export function deviceButtons(device, config, update) {
+  const title = titleOf(device);
   const steer = async (verb, body) => {
     const { warning } = await post(verb, { client: device.client, ...body });
     closeDialog();
@@ -68,20 +88,11 @@ function row(device, now, config, update) {
       h("p.muted", "Nothing is blocked for this device until the time is up, not even at bedtime. Safe search stays on."),
       h("div.row", PAUSES.map(([duration, text]) => button("button", text, () => steer("pause", { duration })))),
     );
-  return h(
-    "li.row.wraps",
-    h(
-      "div.grow",
-      h("p", h("strong", h("bdi", title)), group !== "default" && [" ", badge("group", group)], isBedtime && [" ", badge("bedtime")], device.paused_until && [" ", badge("paused", `paused until ${moment(new Date(device.paused_until * 1000))}`)]),
-      h("p.muted.small", [...keysOf(device).filter((key) => key !== title), age].filter(Boolean).join(" · ")),
-    ),
-    h(
-      "div.row",
-      !config.masks_clients && button("button", "Queries", () => (location.hash = `#/queries?${new URLSearchParams({ client: device.client })}`), { "aria-label": `What ${title} asked` }),
-      device.paused_until ? button("button", "Resume", () => steer("resume"), { "aria-label": `Resume blocking for ${title}` }) : button("button", "Pause", choosePause, { "aria-label": `Pause blocking for ${title}` }),
-      button("button", config.locked ? "Details" : "Edit", () => details(device, group, config), { "aria-label": `${config.locked ? "Details of" : "Edit"} ${title}` }),
-    ),
-  );
+  return [
+    !config.masks_clients && button("button", "Queries", () => (location.hash = `#/queries?${new URLSearchParams({ client: device.is_linked ? device.mac : device.client })}`), { "aria-label": `What ${title} asked` }),
+    device.paused_until ? button("button", "Resume", () => steer("resume"), { "aria-label": `Resume blocking for ${title}` }) : button("button", "Pause", choosePause, { "aria-label": `Pause blocking for ${title}` }),
+    button("button", config.locked ? "Details" : "Edit", () => details(device, groupOf(device, config), config), { "aria-label": `${config.locked ? "Details of" : "Edit"} ${title}` }),
+  ];
 }
 
 async function details(device, group, config) {
@@ -113,7 +124,7 @@ function editor(device, groups, config) {
   const save = () => {
     // Both are sent even if they are as before, so that entries for its address move to its MAC.
     const chosen = group.value === NEW_GROUP ? newGroup.value : group.value;
-    return applyChange(config, { op: "set_device", client: device.client, aliases: device.aliases, name: name.value || null, group: chosen || null }, "The device is saved.");
+    return applyChange(config, { op: "set_device", client: device.client, aliases: device.aliases, mac: device.is_linked ? device.mac : null, name: name.value || null, group: chosen || null }, "The device is saved.");
   };
   return form("form.stack", save, h("div.row.fields", h("label.grow", "Name", name), h("label.grow", "Group", group)), naming, h("div.row", h("button.primary.end", "Save")));
 }

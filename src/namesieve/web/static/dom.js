@@ -67,7 +67,7 @@ async function attempt(control, action) {
   try {
     await outcome;
   } catch (error) {
-    if (note?.isConnected) fill(note, error.message).scrollIntoView({ block: "nearest" });
+    if (note?.isConnected && !note.closest("dialog:not([open])")) fill(note, error.message).scrollIntoView({ block: "nearest" });
     else toast(error.message);
   } finally {
     clearTimeout(timer);

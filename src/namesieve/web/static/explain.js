@@ -3,6 +3,7 @@ import { get } from "./api.js";
 import { applyChange } from "./changes.js";
 import { badge, button, facts, h, select, showDialog } from "./dom.js";
 import { clientLabel, dayAndClock, groupLabel, milliseconds, place } from "./format.js";
+import { addRule } from "./ruling.js";
 
 export const DURATIONS = [["", "For good"], ["10m", "10 minutes"], ["1h", "1 hour"], ["1d", "1 day"]];
 
@@ -17,7 +18,8 @@ export async function explain(query) {
   const group = config.masks_clients && config.groups.includes(query.group) && query.group;
   const addresses = query.rule?.text.match(/^answer (\S+): /)?.[1]; // if an address rule decided
   const verdict = await get("explain", { name, type, client, cnames: query.cnames?.join(" "), addresses, group });
-  const others = verdict.matches.filter((rule) => JSON.stringify(rule) !== JSON.stringify(verdict.rule));
+  const isSame = (one, other) => ["source", "line", "text", "effect"].every((key) => one?.[key] === other[key]);
+  const others = verdict.matches.filter((rule) => !isSame(verdict.rule, rule)).map((rule) => verdict.overruled.find((item) => isSame(item, rule)) ?? rule);
   const isBogus = query.dnssec === "bogus" && verdict.route?.validates;
   showDialog(
     `${verdict.name} ${isBogus ? "failed validation" : HEADLINES[verdict.action]}`,
@@ -30,19 +32,19 @@ export async function explain(query) {
       verdict.paused_until && ["Note", "Blocking is paused just now."],
     ]),
     others.length > 0 && h("section.stack", h("h3", "Other rules that match"), h("ul.items", others.map((rule) => h("li", ruleText(rule))))),
-    isBogus ? exemption(query, config) : ["blocked", "forward"].includes(verdict.action) && remedy(verdict, config),
+    isBogus ? exemption(query, config) : ["blocked", "forward"].includes(verdict.action) && remedy(verdict, config, !config.masks_clients && client),
   );
 }
 
 function ruleText(rule) {
-  return [h("p", badge(rule.effect), " ", h("code", rule.text)), h("p.muted.small", place(rule))];
+  return [h("p", badge(rule.effect), " ", h("code", rule.text)), h("p.muted.small", [rule.scope, place(rule), rule.why && `overruled: ${rule.why}`].filter(Boolean).join(" · "))];
 }
 
 function reason(verdict, config) {
   if (Object.hasOwn(config.bedtimes, verdict.group) && verdict.rule?.text === "*") return `It is bedtime for the group ${config.bedtimes[verdict.group]}.`;
   if (!verdict.rule) return verdict.reason ?? (verdict.audit ? "Only an audit list marks it." : "No rule blocks it.");
   const isByAlias = verdict.action === "blocked" && verdict.target;
-  return [isByAlias && h("p", `It is an alias of ${verdict.target}, which this rule covers:`), ruleText(verdict.rule)];
+  return [isByAlias && h("p", `It is an alias of ${verdict.target}, which this rule covers:`), ruleText({ ...verdict.rule, scope: verdict.scope })];
 }
 
 function logged(query, verdict, isBogus) {
@@ -70,22 +72,20 @@ function exemption(query, config) {
   ];
 }
 
-function remedy(verdict, config) {
+function remedy(verdict, config, device) {
   if (config.locked) return h("p.muted", config.locked);
   const effect = verdict.action === "blocked" ? "allow" : "block";
-  const hasGroups = config.groups.length > 1;
-  const who = select({}, [["", "Everyone"], ...(hasGroups ? [[verdict.group, groupLabel(verdict.group)]] : [])]);
+  const choices = [["{}", "Everyone"], ...(config.groups.length > 1 ? [[JSON.stringify({ group: verdict.group }), groupLabel(verdict.group)]] : []), ...(device ? [[JSON.stringify({ device }), "This device"]] : [])];
+  const who = select({}, choices);
   const howLong = select({}, DURATIONS);
   const { name, type } = verdict;
-  const client = verdict.device.address;
-  const act = () => {
-    const change = { op: "add_rule", effect, name, client, type, group: who.value || null, duration: howLong.value || null };
-    return applyChange(config, change, `${name} is now ${effect}ed.`);
-  };
+  const act = (scope) => addRule(config, { effect, name, type, ...scope, duration: howLong.value || null }, name, effect === "allow");
+  const actAsChosen = () => act(JSON.parse(who.value));
   return h(
     "div.row.fields",
-    hasGroups && h("label", "For", who),
+    choices.length > 1 && h("label", "For", who),
     h("label", "How long", howLong),
-    effect === "allow" ? button("button.primary.end", "Allow", act) : button("button.danger.end", "Block", act),
+    effect === "allow" ? button(device ? "button.end" : "button.primary.end", "Allow", actAsChosen) : button("button.danger.end", "Block", actAsChosen),
+    effect === "allow" && device && button("button.primary", "Unblock for this device", () => act({ device })),
   );
 }

@@ -18,7 +18,7 @@ export async function overviewPage(page, parameters) {
     h("button.primary", "Explain"),
   );
   const periods = PERIODS.map(([key, text]) => button("button.quiet", text, () => (location.hash = `#/?period=${key}`), { "aria-pressed": String(key === period) }));
-  fill(page, h("div.row", ask, h("div.switch.end", { role: "group", "aria-label": "Period" }, periods)), body);
+  fill(page, h("div.row", h("h1", "Overview"), ask, h("div.switch.end", { role: "group", "aria-label": "Period" }, periods)), body);
 
   async function update() {
     const [overview, stats] = await Promise.all([get("overview", { period }), get("stats")]);
@@ -33,7 +33,7 @@ export async function overviewPage(page, parameters) {
 function tiles({ queries, verdicts }, stats) {
   const { blocked = 0, cached = 0, forwarded = 0, stale = 0, failed = 0 } = verdicts;
   const rules = stats.lists.reduce((sum, list) => sum + list.rules, 0);
-  const tile = (title, value, note) => h("div.card", h("h3", title), h("strong.number", value), h("span.muted.small", note));
+  const tile = (title, value, note) => h("div.card", h("h2", title), h("strong.number", value), h("span.muted.small", note));
   return h(
     "div.tiles",
     tile("Queries", number(queries), `${number(failed)} failed`),

@@ -6,7 +6,7 @@ import { moment } from "./format.js";
 
 export async function settingsPage(page) {
   const [config, { changes }] = await Promise.all([get("config"), get("history")]);
-  fill(page, h("h1", "Settings"), lockedNotice(config), h("div.pair", passwordCard("Password", config), backupCard()), historyCard(changes, config));
+  fill(page, h("h1", "Settings"), changes[0]?.is_in_force !== false && lockedNotice(config), h("div.pair", passwordCard("Password", config), backupCard()), historyCard(changes, config));
 }
 
 export function passwordCard(title, config) {

@@ -3,10 +3,11 @@ import { applyChange, confirmChange, lockedNotice } from "./changes.js";
 import { badge, button, empty, fill, form, h, lines, redrawing, select, showDialog } from "./dom.js";
 import { groupLabel, milliseconds, number } from "./format.js";
 
+const RECURSIVE = "recursive://";
 const PRESETS = [
   ["Quad9", "tls://9.9.9.9#dns.quad9.net"],
   ["Cloudflare", "tls://1.1.1.1#one.one.one.one"],
-  ["Resolve here", "recursive://"],
+  ["Resolve here", RECURSIVE],
 ];
 const STRATEGIES = { fastest: "The fastest one is asked.", ordered: "They are asked in this order.", race: "All are asked at once." };
 const VALIDATION = [["null", "Only what recursive:// finds"], ["true", "All answers"], ["false", "Nothing"]];
@@ -46,6 +47,7 @@ export function defaultUpstreams(title, report, config) {
     title,
     report.by_flag.includes("upstreams") ? byFlag() : !config.locked && button("button.end", "Edit", edit, { "aria-label": "Edit the default upstreams" }),
     about && h("p.muted.small", about),
+    report.strategy === "fastest" && upstreams.length > 1 && upstreams.some(({ address }) => address === RECURSIVE) && h("p.notice.small", "Beside a forwarder, recursive:// is hardly ever asked. To resolve here, make the others the fallback."),
     upstreams.length ? rows(upstreams) : empty("No upstream is set, so only local names are answered."),
   );
 }
@@ -101,7 +103,9 @@ function editUpstreams(config, title, place, current, about, naming, taken = [])
   const text = h("textarea", { rows: 4, spellcheck: "false", autocapitalize: "none", placeholder }, addresses.join("\n"));
   const preset = ([name, address]) => {
     const add = () => {
-      text.value = [...new Set([...lines(text.value), address])].join("\n");
+      // Beside a forwarder, recursion is the slower one, and would hardly ever be asked.
+      const kept = lines(text.value).filter((other) => ![other, address].includes(RECURSIVE));
+      text.value = [...new Set([...kept, address])].join("\n");
       text.dispatchEvent(new Event("input", { bubbles: true }));
     };
     return button("button", name, add, { title: address });
