@@ -151,8 +151,9 @@ def _lease(row: Row) -> tuple[str, tuple[str, ...]]:
     if row.rule_source == LEASES:
         name, _, address = (row.rule_text or "").partition("=")
         return name, addresses or (address,)
-    is_near = "CNAME " in row.answer and any(map(is_private_address, _addresses_in(row.answer)))
-    return (last, addresses) if is_near else ("", ())
+    # Behind an alias, only the name counts, as the addresses are not compared.
+    is_found = row.answer.startswith("CNAME ")
+    return (last, (address_text(_ANY_PRIVATE_ADDRESS),)) if is_found else ("", ())
 
 
 class _Rehearser:
