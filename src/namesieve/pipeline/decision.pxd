@@ -12,7 +12,7 @@ cdef class Decision:
     cdef public Query asked
     cdef public View view
     cdef public Verdict verdict, hop
-    cdef public object chain, name, route, outcome, upstream, security
+    cdef public object alias_chain, name, route, outcome, answered_by, security
     cdef public bytes question
     cdef public Entry entry
     cdef public Answer answer

@@ -25,20 +25,20 @@ class Decision:
     """While `route` is set, ask it for `question`, and give its entry to `take`.
 
     `verdict` is for the name asked. `hop` is for `name`, the one that is sought now, which is
-    another once aliases have led on; `chain` then holds those aliases.
+    another once aliases have led on; `alias_chain` then holds those aliases.
     """
 
     __slots__ = (
-        *("age", "answer", "asked", "chain", "entry", "hop", "name", "outcome", "question"),
-        *("route", "security", "targets", "upstream", "verdict", "view"),
+        *("age", "answer", "asked", "alias_chain", "entry", "hop", "name", "outcome", "question"),
+        *("route", "security", "targets", "answered_by", "verdict", "view"),
     )
 
     def __init__(self, asked: Query, view: View) -> None:
         self.asked, self.view = asked, view
-        self.chain: AliasChain | None = None
+        self.alias_chain: AliasChain | None = None
         self.verdict = verdict = view.decide(asked.name, asked.qtype, asked.qclass)
         if verdict.aliases:
-            self.chain = AliasChain(True)
+            self.alias_chain = AliasChain(True)
             self._go_on(verdict, asked.name)
             return
         self.hop, self.name = verdict, asked.name
@@ -58,8 +58,8 @@ class Decision:
 
     def _go_on(self, hop: Verdict, name: str) -> None:
         """Seek `name` next, or the name at which its local aliases end."""
-        if hop.aliases and hop.target is not None and self.chain is not None:
-            self.chain.add_local(hop.aliases)
+        if hop.aliases and hop.target is not None and self.alias_chain is not None:
+            self.alias_chain.add_local(hop.aliases)
             name = hop.target
         self.hop, self.name, self.route = hop, name, hop.route
         self.question = question_for(name, self.asked.qtype)
@@ -68,7 +68,7 @@ class Decision:
 
     def _conclude(self, entry: Entry | None, outcome: str, upstream: str, now: int) -> None:
         """Without an entry, the answer is that of the hop. `age` is how far its TTLs have run."""
-        verdict, chain = self.verdict, self.chain
+        verdict, chain = self.verdict, self.alias_chain
         answer = self.hop.answer if entry is None else entry.answer
         age = 0 if entry is None else now - entry.stored
         self.targets = () if entry is None else entry.targets
@@ -89,7 +89,7 @@ class Decision:
         if types and (answer.counts[2] or self.asked.qtype in _WITH_OTHER_TYPES):
             answer = without_types(answer, self.asked.question, types)
         self.route, self.entry, self.answer, self.age = None, entry, answer, age
-        self.outcome, self.upstream = outcome, upstream
+        self.outcome, self.answered_by = outcome, upstream
 
     def _follow_aliases(self, entry: Entry, outcome: str, upstream: str, now: int) -> bool:
         """Screen an entry's targets. Return True if there is a new hop."""
@@ -102,7 +102,7 @@ class Decision:
         if onward.action == BLOCKED:  # a local alias leads to a blocked name
             self.verdict = onward
             return False
-        chain = self.chain = self.chain or AliasChain(False)
+        chain = self.alias_chain = self.alias_chain or AliasChain(False)
         is_loop = targets[-1] in (self.asked.name, *chain.targets, *targets[:-1])
         aged = with_age(entry.answer, now - entry.stored)
         chain.add(aged, entry.security, self.question, [self.name, *targets[:-1]])
@@ -121,7 +121,11 @@ class Decision:
         allowed = self.verdict.allowed if self.verdict.allowed > LISTS else 0
         for position, target in enumerate(targets, 1):
             is_open = entry.is_partial and position == len(targets)
-            if self.chain is not None and target in self.chain.own_names and not is_open:
+            if (
+                self.alias_chain is not None
+                and target in self.alias_chain.own_names
+                and not is_open
+            ):
                 continue  # our alias has been applied, and the upstream's records stand
             onward = view.source_of(target, qtype, None if is_open else self.hop.route, allowed)
             if view.has_safe_search and not self._has_met_search(targets[: position - 1]):
@@ -132,7 +136,7 @@ class Decision:
 
     def _has_met_search(self, targets: tuple[str, ...]) -> bool:
         """A safe host may itself be an alias of the engine's usual name, which must then stand."""
-        earlier = self.chain.targets if self.chain else ()
+        earlier = self.alias_chain.targets if self.alias_chain else ()
         met = (self.asked.name, self.verdict.target, self.name, *earlier, *targets)
         return not SEARCH_NAMES.isdisjoint(met)
 
@@ -141,7 +145,7 @@ class Decision:
 
         Clients would see a loop. The records at their end are given as the sought name's own.
         """
-        if self.chain is None or self.chain.own_names.isdisjoint(entry.targets):
+        if self.alias_chain is None or self.alias_chain.own_names.isdisjoint(entry.targets):
             return False
         self._screen_addresses(entry)
         answer, records = with_age(entry.answer, now - entry.stored), []
@@ -151,7 +155,7 @@ class Decision:
                 records.append(ResourceRecord(item.section, self.question[:-4], *fields))
             elif (item.section, item.type) == (codes.AUTHORITY, codes.SOA):
                 records.append(item)
-        self.chain.targets += entry.targets  # they were screened, so the log must have them
+        self.alias_chain.targets += entry.targets  # they were screened, so the log must have them
         self.hop = Verdict(LOCAL, answer=build(self.question, records, answer.rcode))
         self.hop.varies = True  # its TTLs run down
         self._conclude(None, LOCAL, "", 0)

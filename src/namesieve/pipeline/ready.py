@@ -92,7 +92,7 @@ class ReadyReplies:
         """Keep a query's reply, if the same query would get it again."""
         decision = query.decision
         entry = decision.entry
-        is_joined = decision.chain is not None and bool(decision.chain.targets)
+        is_joined = decision.alias_chain is not None and bool(decision.alias_chain.targets)
         if decision.hop.varies or (entry is not None and not entry.serial):
             return
         if query.is_waiting:

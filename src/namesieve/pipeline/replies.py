@@ -34,7 +34,7 @@ class Replies:
             verdict.audit,
             verdict.route.label if verdict.route is not None else "",
             decision.targets,
-            decision.upstream,
+            decision.answered_by,
             raw if self.shows_upstream_replies else b"",
             decision.security if outcome not in (BLOCKED, LOCAL) else "",
             edns.extended_error_in(answer.options)[1] if outcome == FAILED else "",

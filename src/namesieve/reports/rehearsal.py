@@ -35,7 +35,7 @@ def rehearse(
     """`cnames` are the targets that upstreams gave, in order, and `addresses` came at their end."""
     decision = Decision(query, view)
     while decision.route is not None:
-        followed = len(decision.chain.targets) if decision.chain else 0
+        followed = len(decision.alias_chain.targets) if decision.alias_chain else 0
         entry = _entry(decision.question, tuple(cnames[followed:]), tuple(addresses))
         decision.take(entry, FORWARDED, "", 0)
     return decision
