@@ -42,7 +42,11 @@ def verdicts(work, runs):
 def main():
     parser = argparse.ArgumentParser("python -m bench", description=__doc__)
     parser.add_argument("works", nargs="*", help=f"any of: {' '.join(WORKS)}")
-    parser.add_argument("--servers", default=",".join(EVERY), help="default: %(default)s")
+    parser.add_argument(
+        "--servers",
+        default=",".join(name for name in EVERY if name != "with rules"),
+        help="default: %(default)s",
+    )
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=2)
     parser.add_argument("--chart", type=pathlib.Path, help="write the README's chart here")

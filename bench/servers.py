@@ -12,6 +12,7 @@ import dns.message
 
 from bench import machine
 from bench.machine import LOAD_CPU, SERVER_CPU, pinned, program
+from namesieve.lists.services import all_services
 
 PORT, TLS_PORT, UPSTREAM_PORT = 5300, 5853, 5400
 UPSTREAM_ADDRESS, LOCAL_ADDRESS = "192.0.2.1", "127.0.0.9"
@@ -186,9 +187,21 @@ def _smartdns(folder, blocked, _):
     return [program("smartdns"), "-f", "-c", config, "-p", folder / "smartdns.pid"]
 
 
+def _with_rules(folder, blocked, tls):
+    """Fifty services are blocked, and a hundred devices have a rule, the one that asks too."""
+    services = [f"service:{service.name}" for service in all_services()[:50]]
+    tables = [f'[[rules]]\ngroup = "default"\nblock = {services}']
+    tables += [
+        f'[[rules]]\nclient = "127.0.0.{n + 1}"\nallow = ["s{n}.example"]' for n in range(100)
+    ]
+    config = written(folder / "rules.toml", "\n".join(["cache.snapshot = false", *tables]))
+    return [*_namesieve(folder, blocked, tls), "-c", config]
+
+
 SERVERS = {
     "namesieve": _namesieve,
     "pure Python": lambda *arguments: _namesieve(*arguments, build="src"),
+    "with rules": _with_rules,
     "Unbound": _unbound,
     "dnsmasq": _dnsmasq,
     "dnsdist": _dnsdist,
