@@ -18,6 +18,8 @@ import threading
 import time
 import zlib
 
+import dns.message
+
 from bench import machine, servers
 from bench.hierarchy import LEAVES, Hierarchy
 from tests.support.network import DatagramRelay, Link
@@ -32,7 +34,7 @@ class Client:
     def __init__(self, port=servers.PORT, retries=0):
         self.sent = self.wrong = self.unanswered = self.retried = 0
         self.slowest = 0.0
-        self._retries = retries
+        self._retries, self._born = retries, time.monotonic()
         self._waiting = {}
         self._socket = socket.socket(type=socket.SOCK_DGRAM)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
@@ -64,11 +66,23 @@ class Client:
             while reply := self._socket.recv(4096):
                 asked = self._waiting.pop(reply[:2] + reply[12 : reply.index(0, 12) + 5], None)
                 if asked is None:
-                    self.wrong += not self._retries  # after a retry, two replies may come
+                    if not self._retries:  # after a retry, two replies may come
+                        self._note_wrong(reply, "nobody waits for it")
                     continue
                 found = socket.inet_ntoa(reply[-4:]) if reply[7] else f"rcode {reply[3] & 15}"
-                self.wrong += found != asked[1]
-                self.slowest = max(self.slowest, time.monotonic() - asked[2])
+                waited = time.monotonic() - asked[2]
+                if found != asked[1]:
+                    self._note_wrong(reply, f"{found} for {asked[1]}, after {waited:.2f} s")
+                self.slowest = max(self.slowest, waited)
+
+    def _note_wrong(self, reply, what):
+        self.wrong += 1
+        if self.wrong <= 20:
+            name, when = (
+                dns.message.from_wire(reply).question[0].name,
+                time.monotonic() - self._born,
+            )
+            print(f"wrong at {when:.1f} s: {name}: {what}; the reply is {reply.hex()}", flush=True)
 
     def _expire(self, now, patience):
         for key, asked in list(self._waiting.items()):
