@@ -151,6 +151,8 @@ class Upstream:
 
     def _measure(self, transaction: Transaction, now: float) -> None:
         seconds = now - transaction.sent
+        if seconds > MAX_PATIENCE * self.timeout:  # the machine has slept
+            return
         if transaction.sent < self._last_answered_sent:  # overtaken, so the name was slow
             seconds = min(seconds, 2 * self.reply_limit())
         self.round_trip.measure(seconds)

@@ -5,6 +5,8 @@ from namesieve.wire.query cimport Request
 
 cdef list _random_ids
 
+cpdef random_id()
+
 cdef class Link
 cdef class Transport
 

@@ -27,6 +27,13 @@ _LONGEST_LOOKUP_PAUSE = 30.0
 _random_ids: list[int] = []
 
 
+def random_id() -> int:
+    """Sixteen bits that nobody can foresee."""
+    if not _random_ids:
+        _random_ids.extend(memoryview(os.urandom(1024)).cast("H"))
+    return _random_ids.pop()
+
+
 class BadReplyError(UpstreamError):
     """The server is there, but failed this one request."""
 
@@ -114,9 +121,7 @@ class Link:
 
     def new_id(self) -> int:
         while True:
-            if not _random_ids:
-                _random_ids.extend(memoryview(os.urandom(1024)).cast("H"))
-            ident = _random_ids.pop()
+            ident = random_id()
             if ident not in self.pending:
                 return ident
 

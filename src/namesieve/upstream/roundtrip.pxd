@@ -1,4 +1,4 @@
-cdef double MIN_WAIT
+cdef double MAX_SAMPLE, MIN_WAIT
 
 cdef class RoundTrip:
     cdef public double smoothed, variation

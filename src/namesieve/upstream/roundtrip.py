@@ -2,6 +2,8 @@
 
 # The least that we wait for a reply. A resolver needs about as long for a name that it must find.
 MIN_WAIT = 0.1
+# Nothing waits longer than this, so such a sample has the machine's sleep in it.
+MAX_SAMPLE = 20.0
 
 
 class RoundTrip:
@@ -12,6 +14,8 @@ class RoundTrip:
         self.variation = 0.0
 
     def measure(self, seconds: float) -> None:
+        if seconds > MAX_SAMPLE:
+            return
         if not self.smoothed:
             self.reset(seconds)
             return
@@ -24,7 +28,7 @@ class RoundTrip:
 
     def measure_handshake(self, seconds: float) -> None:
         """No reply can be faster than this, whatever its name."""
-        if seconds > self.smoothed:
+        if self.smoothed < seconds <= MAX_SAMPLE:
             self.reset(seconds)
 
     def limit(self) -> float:

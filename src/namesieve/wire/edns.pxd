@@ -1,3 +1,3 @@
 cdef int DO
 
-cpdef bytes record(bytes options=*, int flags=*, int rcode=*)
+cpdef bytes record(bytes options=*, long long flags=*, long long rcode=*)
