@@ -64,6 +64,8 @@ conformance: $(VENV)/.run
 clean:
 	rm -rf $(VENV) build dist
 
+include release/dist.mk
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 

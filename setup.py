@@ -1,4 +1,7 @@
-"""Compile the per-query path if this machine can. Without it, the same sources run as Python."""
+"""Compile the per-query path if this machine can. Without it, the same sources run as Python.
+
+With NAMESIEVE_MUST_COMPILE=1, as in a release, a failure to compile fails the build.
+"""
 
 import os
 import pathlib
@@ -29,6 +32,8 @@ class OptionalBuild(build_ext):
         try:
             super().run()
         except Exception as error:
+            if os.environ.get("NAMESIEVE_MUST_COMPILE") == "1":
+                raise
             print(f"namesieve will run as pure Python: {error}", file=sys.stderr)
             for path in filter(os.path.exists, self.get_outputs()):
                 os.unlink(path)
@@ -44,7 +49,8 @@ class OptionalBuild(build_ext):
         self.compiler.compile([probe], self.build_temp)  # fail now, not after translating all
         translated = cythonize(
             self.extensions,
-            build_dir=os.path.join(self.build_temp, "c"),
+            # The C is the same for every Python and processor, so their builds share it.
+            build_dir=os.path.join(self.get_finalized_command("build").build_base, "c"),
             include_path=["src"],
             compiler_directives=DIRECTIVES,
             quiet=True,
