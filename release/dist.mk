@@ -1,7 +1,7 @@
 # `make dist`, and the tests of what it builds. docs/deployment.md says what they need.
 WORK := build/release
 VERSION := $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' src/namesieve/system/build.py)
-SDIST := $(WORK)/namesieve-$(VERSION).tar.gz
+SDIST := $(WORK)/sdist/namesieve-$(VERSION).tar.gz
 TOOLS := PATH="$(abspath $(BIN)):$$PATH"
 
 # Each Debian release has one Python, and that is where the headers for arm64 come from.
@@ -13,7 +13,7 @@ PYTHONS = $(shell for v in 3.11 3.12 3.13 3.14; do \
 	PYENV_VERSION=$$v python$$v -c '' 2>/dev/null && echo $$v; done)
 WHEELS = $(PYTHONS:%=$(WORK)/wheel-%-amd64) $(WORK)/wheel-3.11-arm64 $(WORK)/wheel-3.13-arm64
 DEBS := $(foreach target,12-amd64 12-arm64 13-amd64 13-arm64,$(WORK)/deb-$(target))
-IMAGE := $(WORK)/namesieve-$(VERSION)-image-amd64.tar.gz
+IMAGE := $(WORK)/image/namesieve-$(VERSION)-image-amd64.tar.gz
 
 first = $(word 1,$(subst -, ,$*))
 second = $(word 2,$(subst -, ,$*))
@@ -32,8 +32,8 @@ dist: $(SDIST) $(DEBS) $(IMAGE)
 
 $(SDIST): $(shell find src/namesieve -name __pycache__ -prune -o -type f -print) \
 		setup.py pyproject.toml MANIFEST.in | $(VENV)/.dev
-	rm -rf src/*.egg-info # its list of files would outlive them
-	$(BIN)/python -m build --quiet --no-isolation --sdist --outdir $(WORK) .
+	rm -rf $(@D) src/*.egg-info
+	$(BIN)/python -m build --quiet --no-isolation --sdist --outdir $(@D) .
 	rm -rf $(WORK)/source/src $(WORK)/source/build/lib.* && mkdir -p $(WORK)/source
 	tar -xf $@ -C $(WORK)/source --strip-components=1
 
@@ -62,13 +62,13 @@ $(IMAGE): $(WORK)/wheel-$(PYTHON_OF_13)-amd64 $(WORK)/image-base \
 
 # These tests need root. They see no network but the one that they make.
 DEBIAN ?= 12
-ISOLATED := DEBIAN=$(DEBIAN) unshare --net --mount --fork $(BIN)/pytest -q
+PYTEST := DEBIAN=$(DEBIAN) $(BIN)/pytest -q
 BOOTED := $(addprefix tests/machines/test_,start.py neighbours.py take_over.py)
 ON_I386 := tests/listen tests/wire tests/compiled tests/pipeline/test_wire_and_sockets.py
 
 test-package: $(WORK)/deb-$(DEBIAN)-amd64 $(WORK)/machine-$(DEBIAN)
 	lintian --fail-on error,warning $</*.deb
-	$(ISOLATED) $(BOOTED) $(ARGS)
+	$(PYTEST) $(BOOTED) $(ARGS)
 
 $(WORK)/machine-%: release/machine
 	release/machine $* $@
@@ -78,3 +78,19 @@ test-i386: $(WORK)/root-i386
 
 $(WORK)/root-i386: release/root-i386 constraints.txt
 	release/root-i386 $@
+
+test-arm64: $(WORK)/deb-$(DEBIAN)-arm64 $(WORK)/arm64-$(DEBIAN)
+	release/with-arm64 env $(PYTEST) tests/machines/test_arm64.py $(ARGS)
+
+$(WORK)/arm64-%:
+	release/with-arm64 release/debian-root $* arm64 $@ --skip=check/qemu \
+		--include=python3,ca-certificates,iproute2,systemd-standalone-sysusers
+
+test-image: $(IMAGE)
+	$(PYTEST) tests/machines/test_image.py $(ARGS)
+
+test-power-cuts: $(WORK)/deb-12-amd64 $(WORK)/virtual-machine
+	$(PYTEST) tests/machines/test_power_cuts.py $(ARGS)
+
+$(WORK)/virtual-machine: release/machine
+	release/machine 12 $@ --include=linux-image-cloud-amd64,tiny-initramfs,udev

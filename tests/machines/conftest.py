@@ -1,5 +1,5 @@
+import ctypes
 import os
-import socket
 import socketserver
 import threading
 
@@ -7,6 +7,8 @@ import pytest
 
 from tests.machines.machine import LAPTOP, ROUTER, WORK, Machine, copy_of, sh
 from tests.support.messages import parse, response
+
+NEW_NETWORK, NEW_MOUNTS = 0x40000000, 0x20000  # CLONE_NEWNET and CLONE_NEWNS
 
 
 class RouterDns(socketserver.BaseRequestHandler):
@@ -21,12 +23,10 @@ class RouterDns(socketserver.BaseRequestHandler):
 def _home_network():
     """The test is the router, whose DNS knows every name, and a laptop. There is no internet."""
     # The package's upstreams are real hosts, and the mounts below must not reach the system.
-    shares_mounts = os.readlink("/proc/self/ns/mnt") == os.readlink(f"/proc/{os.getppid()}/ns/mnt")
-    if shares_mounts or socket.if_nameindex() != [(1, "lo")]:
-        pytest.exit("run these tests by their make targets, which give them namespaces", 2)
+    assert ctypes.CDLL(None).unshare(NEW_NETWORK | NEW_MOUNTS) == 0, "these tests need root"
     sh(f"""
+        mount --make-rprivate /
         mount -t tmpfs tmpfs /run
-        mount -t cgroup2 cgroup2 /sys/fs/cgroup
         ip link set lo up
         ip link add lan address 02:00:00:00:00:01 up type bridge
         ip address add {ROUTER}/24 dev lan

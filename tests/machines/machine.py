@@ -64,7 +64,7 @@ def copy_of(image, folder):
     try:
         yield folder / "root"
     finally:
-        sh(f"umount --recursive {folder}/root")
+        sh(f"umount --lazy {folder}/root")
         shutil.rmtree(folder / "changes")
 
 
@@ -79,6 +79,7 @@ class Machine:
 
     def __enter__(self):
         sh(f"""
+            mount -t cgroup2 cgroup2 /sys/fs/cgroup
             ip netns add server
             ip link add cable type veth peer eth0 netns server
             ip link set cable master lan up
@@ -94,7 +95,7 @@ class Machine:
                 print(self.run("journalctl -n 60 -u namesieve -u systemd-resolved", check=False))
                 self.shut_down()
         finally:
-            sh("ip link delete cable; ip netns delete server")
+            sh("ip link delete cable; ip netns delete server; umount /sys/fs/cgroup")
 
     def boot(self):
         self._cgroup.mkdir()
@@ -105,7 +106,7 @@ class Machine:
                 --network-namespace-path=/run/netns/server --capability=CAP_NET_ADMIN \
                 --directory={self.root}
         """
-        self._nspawn = subprocess.Popen(["sh", "-ec", script], stdin=subprocess.DEVNULL)
+        self._nspawn = subprocess.Popen(["sh", "-ec", script], stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
         self._init = until(self._find_init, PATIENCE)
         state = "systemctl is-system-running"
         until(lambda: self.run(state, check=False) in ("running", "degraded"), PATIENCE)

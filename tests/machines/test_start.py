@@ -94,7 +94,7 @@ def test_from_install_to_purge(machine, tmp_path, report):
     # The first-run page is for an install that is empty and can be edited.
     dashboard = Dashboard().open(machine.run(LINK))
     config = dashboard.get("config")
-    assert not (config["locked"] or config["rules"] or config["records"])
+    assert not any(config[key] for key in ("locked", "rules", "records"))
     assert dashboard.get("stats")["lists"] == []
     assert dashboard.get("reach")["is_exposed"]
     machine.run(shown("password"), stdin=PASSWORD + "\n")

@@ -31,6 +31,11 @@ def test_the_units_pass_systemds_own_check(write):
     )
 
 
+def test_the_home_config_is_valid(tmp_path):
+    result = run("check", "-c", DEPLOY / "home.toml", "--state-dir", tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
 def test_readiness_and_reloads_are_notified(launch, write):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind("notify")
