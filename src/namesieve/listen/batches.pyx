@@ -17,9 +17,19 @@ from posix.uio cimport iovec
 from namesieve.pipeline.resolver cimport Resolver
 
 cdef extern from "<netinet/in.h>":
+    """
+    /* Aligned for a cmsghdr, and just large enough for the larger kind of packet information. */
+    typedef union { size_t align; char room[CMSG_SPACE(sizeof(struct in6_pktinfo))]; } Control;
+    """
+    ctypedef struct Control:
+        pass
     enum: AF_INET, IPPROTO_IP, IPPROTO_IPV6, IP_PKTINFO, IPV6_PKTINFO, MSG_DONTWAIT
     struct sockaddr_in6:
         unsigned short sin6_family
+    struct in_pktinfo:
+        pass
+    struct in6_pktinfo:
+        pass
     struct cmsghdr:
         int cmsg_level, cmsg_type
     struct msghdr:
@@ -45,7 +55,7 @@ cdef enum:
 
 # Where a query came from and which address it was sent to. As bytes, it is a reply's token.
 cdef struct Peer:
-    size_t control[5]  # aligned for a cmsghdr, and just large enough for one in6_pktinfo
+    Control control
     sockaddr_in6 address
     unsigned short address_size, control_size
 
@@ -116,7 +126,7 @@ cdef class Batches:
         cdef Slot *slot = &self.slots[n]
         memset(&slot.peer, 0, sizeof(Peer))
         slot.received.iov_base, slot.received.iov_len = slot.data, MAX_DATAGRAM
-        point(&self.inbox[n], &slot.peer, &slot.received, sizeof(sockaddr_in6), sizeof(slot.peer.control))
+        point(&self.inbox[n], &slot.peer, &slot.received, sizeof(sockaddr_in6), sizeof(Control))
 
     cdef answer(self, int descriptor, int count):
         cdef int replies = 0
@@ -177,7 +187,7 @@ cdef bint is_same_host(Peer *one, Peer *other) noexcept:
 
 cdef void take_peer(Peer *peer, msghdr *header) noexcept:
     """Turn the packet's destination into the reply's source, and leave the interface to routing."""
-    cdef cmsghdr *control = <cmsghdr *> peer.control
+    cdef cmsghdr *control = <cmsghdr *> &peer.control
     cdef unsigned char *info = CMSG_DATA(control)
     peer.address_size = min(header.msg_namelen, sizeof(sockaddr_in6))
     if header.msg_controllen == 0:
@@ -186,19 +196,19 @@ cdef void take_peer(Peer *peer, msghdr *header) noexcept:
         memset(info, 0, 4)
         if memcmp(info, info + 4, 4) == 0:  # queued before we asked: only its header's address
             memcpy(info + 4, info + 8, 4)
-        peer.control_size = CMSG_SPACE(12)
+        peer.control_size = CMSG_SPACE(sizeof(in_pktinfo))
     elif control.cmsg_level == IPPROTO_IPV6 and control.cmsg_type == IPV6_PKTINFO:
         if info[0] != 0xFE or info[1] != 0x80:  # a link-local address needs its interface
             memset(info + 16, 0, 4)
-        peer.control_size = CMSG_SPACE(20)
+        peer.control_size = CMSG_SPACE(sizeof(in6_pktinfo))
 
 
 cdef void point(mmsghdr *message, Peer *peer, iovec *vector, size_t address, size_t control) noexcept:
     memset(message, 0, sizeof(mmsghdr))
     message.msg_hdr.msg_name = &peer.address
     message.msg_hdr.msg_namelen = min(address, sizeof(sockaddr_in6))
-    message.msg_hdr.msg_control = <void *> peer.control if control else NULL
-    message.msg_hdr.msg_controllen = min(control, sizeof(peer.control))
+    message.msg_hdr.msg_control = <void *> &peer.control if control else NULL
+    message.msg_hdr.msg_controllen = min(control, sizeof(Control))
     message.msg_hdr.msg_iov = vector
     message.msg_hdr.msg_iovlen = 1
 

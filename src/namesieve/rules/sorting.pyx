@@ -1,7 +1,7 @@
 """sorting.py in C. Every length that it uses is that of a Python object, or is found within one."""
 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
-from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.stdlib cimport qsort
 from libc.string cimport memchr, memcmp, memcpy, memset
 
@@ -102,7 +102,7 @@ cpdef list sorted_pages(bytes keys, bytes rules, Py_ssize_t size):
     cdef const char *key = PyBytes_AS_STRING(keys)
     cdef const char *end = key + len(keys)
     cdef const char *feed
-    cdef Entry *entries = <Entry *> PyMem_Malloc(2 * count * sizeof(Entry))
+    cdef Entry *entries = <Entry *> PyMem_Calloc(count, 2 * sizeof(Entry))  # it checks the product
     if not entries:
         raise MemoryError
     try:
