@@ -11,11 +11,12 @@ class Dashboard:
 
     def __init__(self, host=SERVER):
         self.url = f"http://{host}:8053/"
+        self.headers = {"origin": self.url.rstrip("/")}
         self.cookies = httpx2.Cookies()
 
     def request(self, method, path, **options):
         with httpx2.Client(cookies=self.cookies, timeout=PATIENCE, trust_env=False) as client:
-            response = client.request(method, self.url + path, **options)
+            response = client.request(method, self.url + path, headers=self.headers, **options)
         self.cookies.update(response.cookies)
         return response
 

@@ -41,6 +41,11 @@ def blocks(page, language="sh"):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page)
 
 
+def last_lines(printed):
+    """The package's last two, after which dpkg may still update the index of man pages."""
+    return [line for line in printed.splitlines() if "Processing triggers" not in line][-2:]
+
+
 def ask(name, server=(SERVER, 53), seconds=5, **options):
     """The addresses in the reply, or else its status, or None if there is no reply."""
     with contextlib.suppress(OSError, EOFError), Client(server, **options) as client:
@@ -106,7 +111,9 @@ class Machine:
                 --network-namespace-path=/run/netns/server --capability=CAP_NET_ADMIN \
                 --directory={self.root}
         """
-        self._nspawn = subprocess.Popen(["sh", "-ec", script], stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
+        self._nspawn = subprocess.Popen(
+            ["sh", "-ec", script], stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL
+        )
         self._init = until(self._find_init, PATIENCE)
         state = "systemctl is-system-running"
         until(lambda: self.run(state, check=False) in ("running", "degraded"), PATIENCE)

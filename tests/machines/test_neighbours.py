@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.machines.machine import CONFIG, PATIENCE, ROUTER, SERVER, ask, wait_for_dns
+from tests.machines.machine import CONFIG, PATIENCE, ROUTER, SERVER, ask, last_lines, wait_for_dns
 from tests.support.messages import until
 
 STATIC = "nameserver 127.0.0.53\nsearch home.example\n"
@@ -63,7 +63,7 @@ def test_a_machine_that_asked_only_namesieve_has_dns_after_removal(machine, has_
 @pytest.mark.parametrize("is_told", [True, False])
 def test_dnsmasq_has_the_port(machine, is_told):
     machine.run("dpkg -i /srv/debs/dnsmasq_*.deb; systemctl start dnsmasq")
-    cause, command = machine.install().splitlines()[-2:]
+    cause, command = last_lines(machine.install())
     assert "dnsmasq" in cause
     assert machine.run("dpkg --audit") == ""
     if is_told:
@@ -77,10 +77,8 @@ def test_dnsmasq_has_the_port(machine, is_told):
 
 def test_the_only_address_comes_late(machine):
     machine.install()
-    machine.run(f"""
-        sed -i 's/^listen = .*/listen = ["{SERVER}"]/' {CONFIG}
-        ip address del {SERVER}/24 dev eth0
-    """)
+    machine.run(f"""sed -i 's/^listen = .*/listen = ["{SERVER}"]/' {CONFIG}""")
+    machine.run(f"systemctl restart namesieve; ip address del {SERVER}/24 dev eth0")
     machine.reboot()
     assert "0.0.0.0:53" not in machine.run("ss -Huln")
     machine.run(f"ip address add {SERVER}/24 dev eth0")

@@ -14,6 +14,7 @@ from tests.machines.machine import (
     SERVER_6,
     ask,
     blocks,
+    last_lines,
     package,
     sh,
     wait_for_dns,
@@ -88,7 +89,7 @@ def test_from_install_to_purge(machine, tmp_path, report):
     seconds = time.monotonic() - started
     report(f"Debian {machine.release}: the install took {seconds:.1f} s until the first answer")
     assert seconds < 30
-    assert LINK.strip() in printed.splitlines()[-1]
+    assert LINK.strip() in last_lines(printed)[1]
     assert "(compiled)" in machine.run("namesieve --version")
 
     # The first-run page is for an install that is empty and can be edited.
@@ -109,8 +110,12 @@ def test_from_install_to_purge(machine, tmp_path, report):
     assert_filters()
     until(lambda: LAPTOP in machine.run("sudo namesieve log"), PATIENCE)
 
-    machine.run("test ! -e /bin/kill; systemctl reload namesieve")
-    until(lambda: "reloaded" in machine.run(shown("journalctl")).splitlines()[-1], PATIENCE)
+    def reloads():
+        return machine.run(shown("journalctl")).count("reloaded:")
+
+    before = reloads()
+    machine.run("rm -f /bin/kill; systemctl reload namesieve")  # as without procps
+    until(lambda: reloads() > before, PATIENCE)
 
     # A typo and a reboot, after which the list's site is gone too.
     good = machine.path(CONFIG).read_text()
