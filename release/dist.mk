@@ -10,7 +10,7 @@ PYTHON_OF_13 := 3.13
 DEBIAN_OF_3.11 := 12
 DEBIAN_OF_3.13 := 13
 PYTHONS = $(shell for v in 3.11 3.12 3.13 3.14; do \
-	PYENV_VERSION=$$v python$$v -c '' 2>/dev/null && echo $$v; done)
+	PYENV_VERSION=$$v python$$v -c '' 2>/dev/null && echo $$v; done; true)
 WHEELS = $(PYTHONS:%=$(WORK)/wheel-%-amd64) $(WORK)/wheel-3.11-arm64 $(WORK)/wheel-3.13-arm64
 DEBS := $(foreach target,12-amd64 12-arm64 13-amd64 13-arm64,$(WORK)/deb-$(target))
 IMAGE := $(WORK)/image/namesieve-$(VERSION)-image-amd64.tar.gz

@@ -2,13 +2,12 @@
 
 import os
 import re
-import shutil
 import subprocess
 
 import pytest
 
 from tests.machines.dashboard import Dashboard
-from tests.machines.machine import PATIENCE, ROUTER, WORK, ask, copy_of, package, sh, wait_for_dns
+from tests.machines.machine import PATIENCE, ROUTER, WORK, ask, package, sh, wait_for_dns
 from tests.support.messages import until
 from tests.support.site import Site
 
@@ -17,12 +16,16 @@ DNS = ("127.0.0.1", 5300)
 
 @pytest.fixture
 def root(tmp_path):
-    release = os.environ["DEBIAN"]
-    with copy_of(WORK / f"arm64-{release}", tmp_path) as root:
-        sh(f"mount --rbind /dev {root}/dev; mount --rbind /proc {root}/proc")
-        shutil.copy(package(release, "arm64"), root)
-        sh("apt-get install -y ./namesieve_*.deb", ["chroot", root])
-        yield root
+    """A real copy, as dpkg cannot rename folders on an overlay in a user namespace."""
+    release, root = os.environ["DEBIAN"], tmp_path / "root"
+    sh(f"""
+        mkdir {root}; mount -t tmpfs -o mode=755 tmpfs {root}
+        cp -a {WORK}/arm64-{release}/. {package(release, "arm64")} {root}
+        mount --rbind /dev {root}/dev; mount --rbind /proc {root}/proc
+    """)
+    sh("apt-get install -y ./namesieve_*.deb", ["chroot", root])
+    yield root
+    sh(f"umount --lazy {root}")
 
 
 def test_it_installs_and_filters(root):

@@ -48,9 +48,12 @@ def powered(disk):
     (kernel,), (initrd,) = IMAGE.glob("boot/vmlinuz-*"), IMAGE.glob("boot/initrd.img-*")
     command = f"""qemu-system-x86_64 -nodefaults -display none -m 1G -cpu max
         -accel tcg -kernel {kernel} -initrd {initrd}
-        -serial file:{disk}.console -drive file={disk},format=raw,if=virtio
+        -serial file:{disk}.console -drive file={disk},format=raw,if=none,id=disk
+        -device nvme,drive=disk,serial=1
         -nic tap,ifname=tap,script=no,downscript=no,model=virtio-net-pci"""
-    with subprocess.Popen([*command.split(), "-append", "root=/dev/vda rw console=ttyS0"]) as qemu:
+    with subprocess.Popen(
+        [*command.split(), "-append", "root=/dev/nvme0n1 rw console=ttyS0"]
+    ) as qemu:
         try:
             sh("ip neighbour flush dev lan")
             wait_for_dns()
