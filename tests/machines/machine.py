@@ -55,8 +55,8 @@ def ask(name, server=(SERVER, 53), seconds=5, **options):
     return None
 
 
-def wait_for_dns(server=(SERVER, 53)):
-    until(lambda: ask("localhost", server, seconds=0.2) == ["127.0.0.1"], PATIENCE)
+def wait_for_dns(server=(SERVER, 53), seconds=PATIENCE):
+    until(lambda: ask("localhost", server, seconds=0.2) == ["127.0.0.1"], seconds)
 
 
 @contextlib.contextmanager

@@ -45,18 +45,18 @@ def make_disk(folder):
 
 @contextlib.contextmanager
 def powered(disk):
+    """Only QEMU is killed, so what reaches this computer's cache is as good as on a disk."""
     (kernel,), (initrd,) = IMAGE.glob("boot/vmlinuz-*"), IMAGE.glob("boot/initrd.img-*")
-    command = f"""qemu-system-x86_64 -nodefaults -display none -m 1G -cpu max
+    options = "root=/dev/nvme0n1 rw console=ttyS0 quiet mitigations=off"
+    command = f"""qemu-system-x86_64 -nodefaults -display none -m 1G
         -accel tcg -kernel {kernel} -initrd {initrd}
-        -serial file:{disk}.console -drive file={disk},format=raw,if=none,id=disk
+        -serial file:{disk}.console -drive file={disk},format=raw,if=none,id=disk,cache=unsafe
         -device nvme,drive=disk,serial=1
         -nic tap,ifname=tap,script=no,downscript=no,model=virtio-net-pci"""
-    with subprocess.Popen(
-        [*command.split(), "-append", "root=/dev/nvme0n1 rw console=ttyS0"]
-    ) as qemu:
+    with subprocess.Popen([*command.split(), "-append", options]) as qemu:
         try:
             sh("ip neighbour flush dev lan")
-            wait_for_dns()
+            wait_for_dns(seconds=600)  # emulation on a busy computer is slow
             yield qemu
         finally:
             qemu.kill()
