@@ -115,7 +115,8 @@ def test_it_comes_back_with_a_whole_config(tmp_path, report):
                 rows.append(len(dashboard.get(f"queries?name=cut{cut - 1}.&limit=1")["queries"]))
             if cut < CUTS:
                 cut_while_busy(qemu, dashboard, cut, saved)
-        assert set(saved) <= set(config_on(disk)["block"])
+        rules = config_on(disk)["rules"]
+        assert set(saved) <= {name for rule in rules for name in rule["block"]}
         report(f"boot {cut + 1}: serving, with all {len(saved)} confirmed edits on the disk")
     report(f"after {sum(rows)} of {CUTS} cuts, the log had rows from the seconds before it")
     sh(f"rm {disk} {disk}.copy")
