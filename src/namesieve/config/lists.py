@@ -98,8 +98,11 @@ def load_lists(
             raise places.error(("lists", position, "name"), "two lists have this name; change one")
         if item.refresh < 1:
             raise places.error(("lists", position, "refresh"), 'it must be at least "1s"')
+        if item.exclusive and item.action != "allow":
+            raise places.error(("lists", position, "exclusive"), 'it needs action = "allow"')
         is_filter = config.profile == "filter" and item.action == "block"
         mode = Mode(item.action, downloaded=item.is_url, leading_names=is_filter, exact=item.exact)
+        mode = replace(mode, dialect=item.dialect, exclusive=item.exclusive)
         source, copy = printable(item.source), None
         if item.is_url:
             if not config.state_dir:

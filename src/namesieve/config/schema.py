@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import msgspec
 
 from namesieve.config.units import MAX_NUMBER, Duration, Size
-from namesieve.lists.compiled import Action
+from namesieve.lists.compiled import Action, Dialect
 
 VERSION = 1
 
@@ -28,6 +28,8 @@ class ListConfig(Table, frozen=True):
     refresh: Duration = Duration(86400)
     schedule: str | None = None
     exact: bool = False
+    dialect: Dialect | None = None
+    exclusive: bool = False
 
     @property
     def is_url(self) -> bool:

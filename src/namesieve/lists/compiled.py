@@ -10,6 +10,7 @@ from namesieve.rules.records import LocalRecord
 from namesieve.rules.ruleset import RuleTables
 
 Action = Literal["auto", "block", "allow", "records", "audit"]
+Dialect = Literal["pihole", "adguard", "blocky"]
 
 _COUNT = struct.Struct("=Q")
 _ALIGNMENT = 8
@@ -24,6 +25,8 @@ class Mode(msgspec.Struct, frozen=True):
     leading_names: bool = False  # words after a leading name are ignored
     exact: bool = False  # a plain name covers itself alone
     keeps_regexes: bool = False  # also those that mean one name, since a name ranks higher
+    dialect: Dialect | None = None
+    exclusive: bool = False  # every name that it does not allow is blocked
 
 
 class Skipped(msgspec.Struct, frozen=True):

@@ -11,6 +11,8 @@ from namesieve.lists.syntax.plain import listed_name, literal_name
 from namesieve.lists.syntax.regexes import add_regex, query_types, with_minimums
 from namesieve.rules.conditions import Conditions
 from namesieve.rules.patterns import glob_to_regex
+from namesieve.rules.records import parse_record
+from namesieve.rules.rewrites import record_value
 from namesieve.rules.rule import (
     ALLOW,
     BELOW,
@@ -68,7 +70,7 @@ def read_rule(text: str, out: Collector) -> None:
     effect, rewrite = ALLOW if is_exception else BLOCK, ""
     if "dnsrewrite" in modifiers:
         if modifiers["dnsrewrite"] or not is_exception:  # an exception without a value is for all
-            rewrite = _rewrite(modifiers["dnsrewrite"])
+            rewrite = _rewrite(modifiers["dnsrewrite"], out.mode.inline or bool(out.mode.dialect))
         effect = EXCEPTION if is_exception else BLOCK if rewrite in _BLOCKING_REWRITES else REWRITE
     if "badfilter" in modifiers:
         out.tables.cancelled.append(canonical(printable(text)))
@@ -78,10 +80,11 @@ def read_rule(text: str, out: Collector) -> None:
     if effect in (REWRITE, EXCEPTION):
         if network:
             raise ConfigError("an address in an answer can be blocked or allowed, not rewritten")
-        if effect == REWRITE and not (out.mode.inline and out.mode.action == "block"):
+        is_trusted = out.mode.inline or bool(out.mode.dialect)
+        if effect == REWRITE and not (is_trusted and out.mode.action == "block"):
             out.require_records("rewrites")
         # The exceptions of a download lift only the rewrites that block.
-        out.tables.has_rewrites |= out.takes_records or not out.mode.downloaded
+        out.tables.has_rewrites |= is_trusted or out.takes_records or not out.mode.downloaded
     conditions = _conditions(modifiers, rewrite)
     if "important" in modifiers:
         effect = _IMPORTANT[effect]
@@ -93,7 +96,7 @@ def read_rule(text: str, out: Collector) -> None:
         _add_pattern(pattern, effect, conditions, out)
 
 
-def _rewrite(typed: str) -> str:
+def _rewrite(typed: str, takes_any_type: bool) -> str:
     """Bring `VALUE` and `CODE;TYPE;VALUE` to one spelling."""
     code, *rest = typed.upper().split(";")
     if code in ("NXDOMAIN", "REFUSED", "NOERROR") and rest in ([], ["", ""]):
@@ -105,6 +108,9 @@ def _rewrite(typed: str) -> str:
                 return address_text(packed)
         elif rtype == "CNAME" or (not rest and not re.fullmatch("[A-Z]*", value)):  # or a code
             return literal_name(value)
+    if takes_any_type and code == "NOERROR" and len(rest) > 1 and rest[0] not in ("A", "AAAA"):
+        data = typed.split(";", 2)[2].replace("\\,", ",")
+        return record_value(parse_record("name", f"{rest[0]} {data}"))
     raise ConfigError(
         "$dnsrewrite takes an address, a name, NXDOMAIN, REFUSED or NOERROR; "
         "for other data write a local record"

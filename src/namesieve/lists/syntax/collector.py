@@ -272,6 +272,8 @@ class Collector:
         for effect, uses in effects.items():
             kind = EFFECT_NAMES[effect]
             kinds["audit" if kind == "block" and self.mode.action == "audit" else kind] += uses
+        if self.mode.dialect and self.mode.action == "allow":
+            del kinds["exception"]  # each is the twin of an allow rule
         report.kinds = dict(+kinds)
         report.rules = kinds.total()
         report.syntaxes = dict((+self.syntaxes).most_common())

@@ -10,6 +10,7 @@ from namesieve.lists import decode, services
 from namesieve.lists.compiled import CompiledList, Mode
 from namesieve.lists.syntax import (
     adblock,
+    dialects,
     dnsmasq,
     foreign,
     globs,
@@ -24,8 +25,8 @@ from namesieve.lists.syntax import (
 )
 from namesieve.lists.syntax.bulk import run_end
 from namesieve.lists.syntax.collector import URL_RULE, Collector, LimitError, NotForUsError
-from namesieve.rules.rule import EXACT, SUBTREE
-from namesieve.rules.ruleset import NAME_MARK
+from namesieve.rules.rule import BLOCK, EXACT, SUBTREE
+from namesieve.rules.ruleset import NAME_MARK, NO_LINE, Shape
 from namesieve.wire.text import pack_address
 
 MAX_LINE = 16_384
@@ -129,7 +130,7 @@ class _Parser:
             stands_alone = not self._sheet.delimiter and not self._rpz.open_fields
             form = _BULK_FORM.match(block, start) if stands_alone else None
             end = start
-            if form and form.groups() in _BULK_FORMS:
+            if form and self._bulk_scope(form[1], form[2]):
                 end = run_end(block, start, form[1], form[2])
             if form and end > start:
                 number += self._take_run(number, block[start:end], form[1], form[2])
@@ -158,14 +159,26 @@ class _Parser:
             self._out.skip(error)
         self._globs.finish()
         del self._out.syntaxes[_UNDECIDED]
-        return self._out.finish()
+        compiled = self._out.finish()
+        if self._out.mode.exclusive:  # no rule of the list's own, so the report does not count it
+            tables = compiled.contents.tables
+            tables.regexes.append(("", NO_LINE, len(tables.shapes)))
+            tables.shapes.append(Shape(BLOCK, SUBTREE, "not on this exclusive allowlist"))
+        return compiled
+
+    def _bulk_scope(self, before: str, after: str) -> int | None:
+        mode = self._out.mode
+        if (before, after) not in _BULK_FORMS:
+            return None
+        if mode.dialect:
+            return dialects.bulk_scope(mode, before)
+        return EXACT if mode.exact and not before else _BULK_FORMS[before, after][1]
 
     def _take_run(self, number: int, run: str, before: str, after: str) -> int:
         out = self._out
         names = run[len(before) : -len(after) - 1].replace(f"{after}\n{before}", "\n")
-        syntax, scope = _BULK_FORMS[before, after]
-        if out.mode.exact and not before:
-            scope = EXACT
+        syntax = out.mode.dialect or _BULK_FORMS[before, after][0]
+        scope = self._bulk_scope(before, after) or SUBTREE
         if syntax == "dnsmasq":
             self._dnsmasq.take_run(names, number, before + NAME_MARK + after)
             count = run.count("\n")
@@ -195,6 +208,10 @@ class _Parser:
             text
         )
         out.text = text = uncommented[0].rstrip() if uncommented else text
+        if out.mode.dialect:
+            dialects.read_line(text, out)
+            out.syntaxes[out.mode.dialect] += 1
+            return
         if self._rpz.open_fields:
             self._rpz.continue_soa(text.partition(";")[0])
             return

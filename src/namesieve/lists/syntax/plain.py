@@ -11,7 +11,7 @@ from namesieve.wire.text import pack_address
 
 URL = re.compile(r"[a-z][a-z0-9+]*://(?:[^/?#@]*@)?([^/:?#]+)(?::\d+)?(.*)", re.IGNORECASE)
 
-_BOILERPLATE = re.compile(
+BOILERPLATE = re.compile(
     r"localhost[46]?(\.localdomain[46]?)?|local|broadcasthost|ip6-[a-z]+|0\.0\.0\.0"
 )
 _TOP_LEVEL = re.compile(r"[a-z][a-z0-9-]*|.*\*.*")
@@ -49,7 +49,7 @@ def read_domain(word: str, out: Collector) -> None:
         out.name("", SUBTREE)
         return
     name = listed_name(word.removeprefix("*.") if word[0] == "*" else word.removeprefix("."))
-    if _BOILERPLATE.fullmatch(word.lower()) and not out.mode.inline:
+    if BOILERPLATE.fullmatch(word.lower()) and not out.mode.inline:
         return
     is_exact = out.mode.exact and not word.startswith(("*.", "."))
     if "*" in name:
@@ -78,7 +78,7 @@ def read_table_row(words: list[str], out: Collector) -> bool:
             return False
     problem = None
     for host in hosts:
-        if _BOILERPLATE.fullmatch(host.lower().removesuffix(".")):
+        if BOILERPLATE.fullmatch(host.lower().removesuffix(".")):
             continue
         if len(hosts) > 1:
             out.text = f"{words[0]} {host}"
