@@ -223,8 +223,11 @@ class View:
     def _rewritten(self, name: str, qtype: int, allowed: int) -> Node | None:
         found = self._matching(self._rewriting_sets, name, qtype, qtype)
         level = max([level_of(rule) for rule in found if rule.effect in REWRITING], default=0)
-        node = rewritten(name, [r for r in found if level_of(r) == level]) if level else None
-        rule = self._strongest(name, qtype, qtype)[0] if node else None
+        if not level:
+            return None
+        rule = self._strongest(name, qtype, qtype)[0]
+        is_contested = rule is not None or not self._lists  # as in a pause
+        node = rewritten(name, [r for r in found if level_of(r) == level], is_contested)
         if rule is None or rule.effect in _ALLOWING:
             return node
         is_denied = level_of(rule) == level and rule.rewrite in ERROR_CODES
