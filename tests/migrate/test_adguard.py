@@ -1,4 +1,11 @@
+import json
+import pathlib
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
 import pytest
+
+from tests.support.importing import Moved
 
 SCHEMA_5 = """
     dns:
@@ -53,8 +60,9 @@ def test_old_and_new_schemas_mean_the_same(move, text):
     assert moved.answer("www.google.com", client="10.0.0.9") == []
     assert moved.config.groups["Work PC"].clients == ["10.0.0.9", "10:20:30:40:50:59"]
     assert (moved.config.forwarding.strategy, moved.config.query_log.max_age) == ("race", 259200)
-    assert [note for note in moved.notes.split("\n") if "tiktok" not in note] == []
-    assert "tiktok" in moved.notes
+    assert moved.blocked("tiktok.com") == ["tiktok.com"]
+    assert moved.blocked("tiktok.com", client="10.0.0.9") == []
+    assert "left out" not in moved.notes
 
 
 def test_custom_rules(move):
@@ -192,3 +200,103 @@ def test_a_comment_after_an_upstream_is_no_host(move):
     """)
     assert moved.upstreams == moved.route("www.corp.example") == ["192.0.2.1:53"]
     assert moved.route("corp.example") == ["10.0.0.2:53", "10.0.0.3:53"]
+
+
+@pytest.mark.parametrize(("mode", "address"), [("default", "203.0.113.5"), ("null_ip", "0.0.0.0")])
+def test_a_list_gives_addresses(move, write, mode, address):
+    lines = "".join(f"203.0.113.5 {name}.example\n" for name in ("code", "good", "bad"))
+    write("list", lines + "||nas.example^$dnsrewrite=10.0.0.7\n")
+    moved = move(f"""
+        dns: {{upstream_dns: [192.0.2.1]}}
+        filtering: {{blocking_mode: {mode}}}
+        filters: [{{enabled: true, url: list}}]
+        user_rules: ["@@||good.example^", "||bad.example^", 203.0.113.5 own.example]
+    """)
+    answers = [moved.answer(f"{name}.example") for name in ("code", "own", "nas", "good", "bad")]
+    assert answers == [[address], [address], ["10.0.0.7"], [], ["0.0.0.0"]]
+    assert moved.paused("code.example").action == "forward"
+
+
+def test_an_allowlist_comes_before_every_rule(move, write):
+    write("good", "||a.example^\nb.example\n")
+    moved = move("""
+        dns: {upstream_dns: [192.0.2.1]}
+        whitelist_filters: [{enabled: true, url: good}]
+        user_rules: ["/example/$important", "||b.example^$dnsrewrite=10.0.0.7,important"]
+    """)
+    actions = [moved.explain(f"{name}.example")["action"] for name in ("a", "b", "c", "x.b")]
+    assert actions == ["forward", "forward", "blocked", "local"]
+
+
+def test_a_disallowed_client_is_refused_whatever_its_group(move):
+    moved = move("""
+        dns: {disallowed_clients: [10.6.0.0/16, phone], aaaa_disabled: true}
+        user_rules: ["@@||a.example^$important"]
+        clients: [{name: kid, ids: [10.6.0.2], upstreams: [192.0.2.9]}]
+    """)
+    assert moved.config.deny_from == ["10.6.0.0/16", "id:phone"]
+    assert moved.rcode("a.example", client="10.6.0.2") == "REFUSED"
+    assert moved.rcode("a.example", "AAAA") == "NOERROR"
+    assert moved.paused("a.example", "AAAA").action == "local"
+
+
+def test_a_client_keeps_its_name_for_the_rules_in_a_download(move):
+    moved = move("""
+        filters: [{enabled: true, url: "https://lists.example/a"}]
+        clients: [{name: kid, ids: [10.0.0.2], use_global_settings: true}]
+    """)
+    copy = pathlib.Path(moved.settings.lists[0].copy.path)
+    copy.parent.mkdir(parents=True, exist_ok=True)
+    copy.write_text("||games.example^$client=kid\n")
+    moved = Moved("old")
+    assert moved.blocked("games.example") == []
+    assert moved.blocked("games.example", client="10.0.0.2") == ["games.example"]
+
+
+def test_each_type_comes_from_its_own_rewrite(move):
+    moved = move(r"""
+        user_rules:
+        - "||a.example^$dnsrewrite=10.0.0.7"
+        - "||a.example^$dnsrewrite=NOERROR;TXT;v=1; b\\, c,important"
+        - "||a.example^$dnsrewrite=NOERROR;MX;10 mail.example,client=10.0.0.2"
+    """)
+    assert moved.answer("a.example") == ["10.0.0.7"]
+    assert moved.answer("x.a.example", "TXT") == ['"v=1; b, c"']
+    assert moved.answer("a.example", "MX", client="10.0.0.2") == ["10 mail.example."]
+    assert (moved.answer("a.example", "MX"), moved.rcode("a.example", "MX")) == ([], "NOERROR")
+
+
+def test_blocked_services_and_safe_search_for_some_engines(move):
+    moved = move("""
+        filtering:
+          safe_search: {enabled: true, google: true, bing: false, youtube: false, yandex: true}
+          blocked_services:
+            ids: [tiktok, no_such_service]
+            schedule: {time_zone: Asia/Tokyo, mon: {start: 15h, end: 17h30m}, sun: {end: 1d}}
+        user_rules: ["@@||help.tiktok.com^"]
+        clients: [{name: kid, ids: [10.0.0.2], blocked_services: {ids: [reddit]}}]
+    """)
+    names = ("tiktok.com", "help.tiktok.com", "reddit.com")
+    times = [(7, 14, 59), (7, 15, 0), (7, 17, 29), (7, 17, 30), (6, 12, 0), (8, 16, 0)]
+    times = [datetime(2030, 1, *time, tzinfo=ZoneInfo("Asia/Tokyo")).timestamp() for time in times]
+    expected = [["tiktok.com"] * is_blocked for is_blocked in (1, 0, 0, 1, 0, 1)]
+    assert [moved.blocked(*names, now=now) for now in times] == expected
+    assert moved.blocked(*names, client="10.0.0.2", now=times[0]) == ["reddit.com"]
+    assert moved.config.safe_search == ["google", "duckduckgo"]
+    first = moved.notes.partition("Other differences:")[0]
+    assert all(word in first for word in ("no_such_service", "yandex"))
+
+
+def test_lost_parental_control_comes_first_and_minor_keys_share_a_line(move):
+    clients = [
+        {"name": f"kid{n}", "ids": [f"10.0.0.{n}"], "ignore_statistics": True}
+        | {"use_global_settings": False, "filtering_enabled": True, "parental_enabled": True}
+        for n in range(40)
+    ]
+    values = {"theme": "dark", "dns": {"upstream_dns": ["192.0.2.1"], "bind_hosts": ["127.0.0.1"]}}
+    moved = move(json.dumps(values | {"clients": clients}, indent=1))
+    heading, parental, _, minor = moved.notes.split("\n")
+    assert heading == "This changes who is filtered:"
+    assert parental.startswith("left out: parental_enabled of kid0, ")
+    assert "and 29 more" in minor
+    assert all(word in "".join(moved.report()) for word in ("of kid39", "theme", "[40].ignore_st"))

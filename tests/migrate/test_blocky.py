@@ -49,7 +49,9 @@ def test_old_and_new_keys_mean_the_same(move, write, text):
     assert moved.blocked(*names) == list(names[:2])
     assert (moved.rcode("ads.example"), moved.rcode("a.org", "AAAA")) == ("NXDOMAIN", "NOERROR")
     assert (moved.config.cache.min_ttl, moved.config.forwarding.timeout) == (300, 3)
-    assert moved.notes == ""
+    assert [note.split(": ")[1] for note in moved.report()] == [
+        "an allowed CNAME target in an answer"
+    ]
 
 
 def test_a_new_key_wins_and_the_old_one_is_reported(move):
@@ -175,3 +177,56 @@ def test_the_other_files_of_a_split_config_are_reported(write):
     assert Moved(folder).notes == ""
     write("lists.yaml", "blocking: {blockType: nxDomain}")
     assert "left out: the files lists.yaml" in Moved(folder).notes
+
+
+@pytest.mark.parametrize("source", ["school.txt", '"school.example\\n"'])
+def test_allowlists_alone_close_the_rest_only_during_their_schedule(
+    move, write, monkeypatch, source
+):
+    monkeypatch.setenv("TZ", "UTC")
+    write("school.txt", "school.example\n")
+    moved = move(f"""
+        blocking:
+          allowlists: {{school: [{source}]}}
+          clientGroupsBlock: {{10.0.0.2: [school]}}
+          schedules: {{morning: {{weekdays: [thu], start: 00:00, end: 12:00}}}}
+          listSchedules: {{school: [morning]}}
+    """)
+    names = ("school.example", "games.example")
+    found = [moved.blocked(*names, client="10.0.0.2", now=hour * 3600) for hour in (11, 12)]
+    assert found == [["games.example"], []]
+    assert moved.blocked(*names) == []
+
+
+def test_a_name_gets_the_lists_of_every_glob_that_matches_it(move):
+    moved = move(r"""
+        blocking:
+          denylists: {a: ["a.example\n"], b: ["b.example\n"], c: ["c.example\n"]}
+          clientGroupsBlock: {"kid-*": [a], "*-tablet": [b], "*red*": [c], "10.0.1.*": [c]}
+    """)
+    clients = ["kid-tablet", "kid-2-tablet", "kid-red-tablet", "kid-pc", "red-tablet", "tablet"]
+    names = [f"{letter}.example" for letter in "abc"]
+    found = [moved.blocked(*names, client=f"name:{client}") for client in clients]
+    assert ["".join(name[0] for name in row) for row in found] == ["ab", "ab", "abc", "a", "bc", ""]
+    assert moved.blocked(*names, client="10.0.1.9") == ["c.example"]
+
+
+def test_too_many_overlapping_globs_are_reported(move):
+    entries = ", ".join(f'"*{letter}*": [a]' for letter in "abcdefgh")
+    moved = move(
+        f'blocking: {{denylists: {{a: ["a.example\\n"]}}, clientGroupsBlock: {{{entries}}}}}'
+    )
+    assert "too many names with * overlap" in moved.notes
+    assert moved.blocked("a.example", client="name:bad") == ["a.example"]
+
+
+def test_an_address_in_a_file_blocks_answers_and_a_type_stays_off_in_a_pause(move, write):
+    write("bad.txt", "203.0.113.9\n")
+    moved = move("""
+        upstream: {default: [192.0.2.1]}
+        filtering: {queryTypes: [AAAA]}
+        blocking: {denylists: {bad: [bad.txt]}, clientGroupsBlock: {default: [bad]}}
+    """)
+    assert moved.blocked("a.example", answer="203.0.113.9") == ["a.example"]
+    assert moved.blocked("a.example", answer="203.0.113.8") == []
+    assert moved.paused("a.example", "AAAA").action == "local"

@@ -5,6 +5,7 @@ import functools
 import json
 import operator
 import os
+import shlex
 import sqlite3
 import subprocess
 import sys
@@ -73,6 +74,41 @@ def test_upstreams_by_name_can_be_found_on_a_machine_that_asks_itself(move):
     assert "forwarding.bootstrap" in moved.notes
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "server=127.0.0.1#5300\nserver=/a.example/127.0.0.1#5301\nlisten-address=127.0.0.1",
+        "ports: {dns: [127.0.0.1:53, 127.0.0.1:54]}\nupstreams: {groups: {default: [127.0.0.1:9]}}",
+    ],
+)
+def test_the_printed_command_listens_beside_the_old_server(write, text):
+    write("old", text)
+    flags = shlex.split(run("import", "old", "-o", "new.toml").stderr.partition(" serve ")[2])
+    checked = run("check", *flags)
+    assert checked.returncode == 0, checked.stderr
+    assert ("-l" in flags, flags[1]) == ((True, "5300") if "ports" in text else (False, "5302"))
+
+
+BLOCKY = "upstreams:\n  groups:\n    default: [192.0.2.1]\n"
+CONFIG_MAP = "apiVersion: v1\nkind: ConfigMap\ndata:\n  config.yml: |\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CONFIG_MAP + textwrap.indent(BLOCKY, "    "),
+        "apiVersion: v1\nkind: HTTPRoute\nspec: {filters: [a]}\n---\n"
+        + CONFIG_MAP
+        + textwrap.indent(BLOCKY, "    "),
+        CONFIG_MAP + "    dns: {upstream_dns: [192.0.2.1]}\n",
+        "image: {repository: blocky}\nconfig:\n" + textwrap.indent(BLOCKY, "  "),
+        "replicas: 2\nconfig: |\n" + textwrap.indent(BLOCKY, "  "),
+    ],
+)
+def test_a_config_inside_a_manifest_or_a_charts_values(move, text):
+    assert move(text).upstreams == ["192.0.2.1:53"]
+
+
 def database(script):
     with contextlib.closing(sqlite3.connect(":memory:")) as connection:
         connection.executescript(script)
@@ -87,6 +123,17 @@ REFUSED = {
     "no-break space": ("[dns]\nport\xa0= 53\n", "no-break space"),
     "a list": ("0.0.0.0 ads.example\n", "cannot tell which server"),
     "other YAML": ("services:\n  web: {}\n", "cannot tell which server"),
+    "Unbound": ("server:\n\tinterface: 0.0.0.0\n\tinterface: ::0\n", "namesieve serve -f "),
+    "Unbound's includes": ('include-toplevel: "/etc/unbound/unbound.conf.d/*.conf"', "Unbound's"),
+    "CoreDNS": (". {\n    forward . 192.0.2.1\n}\n", "CoreDNS's config, which cannot be imported"),
+    "Compose": (
+        "services:\n  dns:\n    environment:\n      FTLCONF_webserver_api_password: hunter2\n",
+        "starts Pi-hole; .* mounted at /etc/pihole",
+    ),
+    "variables": ("TZ=UTC\nFTLCONF_dns_upstreams=192.0.2.1\n", "starts Pi-hole"),
+    "AdGuard's image": ("services:\n  a:\n    image: adguard/adguardhome\n", "adguardhome/conf"),
+    "template": ("apiVersion: v1\ndata:\n{{- toYaml .Values.config }}\n", "helm template"),
+    "two configs": ("a: {upstream: {x: 1}}\nb: {upstream: {x: 2}}", "several configs"),
     "bad YAML": ("dns:\n  password: *hunter2\n", "old:2: an alias"),
     "open quote": ("dns:\n  password: 'hunter2\n", "not valid YAML"),
     "twice": ("dns: a\ndns: b\n", "old:2: this key stands twice"),

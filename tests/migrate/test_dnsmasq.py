@@ -1,5 +1,7 @@
 import textwrap
 
+import pytest
+
 from tests.support.lists import listed
 
 CONFIG = """
@@ -99,3 +101,17 @@ def test_settings(move):
 
 def test_without_a_server_it_forwards_nothing(move):
     assert move("no-resolv\naddress=/a.example/10.0.0.1").rcode("b.example") == "REFUSED"
+
+
+@pytest.mark.parametrize("line", ["host-record=nas.home.example,10.0.0.8", "addn-hosts=hosts"])
+def test_a_local_domain_exists_and_is_never_forwarded(move, write, line):
+    write("hosts", "10.0.0.8 nas.home.example\n")
+    moved = move(f"server=192.0.2.1\nlocal=/home.example/\n{line}")
+    assert [moved.rcode(f"{host}home.example") for host in ("", "tv.")] == ["NOERROR", "NXDOMAIN"]
+    assert moved.answer("nas.home.example") == ["10.0.0.8"]
+    assert moved.paused("tv.home.example").route is None
+
+
+def test_only_a_name_that_answers_otherwise_is_reported(move):
+    moved = move("server=192.0.2.1\nno-resolv\naddress=/a.example/10.0.0.1\ntxt-record=b.example,x")
+    assert [note.split(": ")[1] for note in moved.report()] == ["b.example (A/AAAA/MX/PTR)"]

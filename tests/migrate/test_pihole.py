@@ -207,3 +207,60 @@ def test_a_folder_with_dnsmasqs_beside_it(tmp_path, write, is_read):
     assert moved.answer("own.example") == ["10.0.0.8"] * is_read
     assert ("10-own.conf" in moved.notes) != is_read
     assert (moved.answer("tv.lan"), moved.rcode("radio.lan")) == (["10.0.0.3"], "NXDOMAIN")
+
+
+def with_rules(move, adlist=(), **domains):
+    members = {"adlist.json": json.dumps([{"address": f"file://{path}"} for path in adlist])}
+    for stem, texts in domains.items():
+        members[f"{stem.replace('_', '.')}.json"] = json.dumps([{"domain": d} for d in texts])
+    return move(tar_of(members))
+
+
+def test_the_user_wins_over_a_list(move, write):
+    lines = "@@||own.example^\n||good.example^$important\n||good.example^\n||x.example^$important\n"
+    moved = with_rules(
+        move,
+        [write("list", lines + "||wide.example^\n@@||a.wide.example^\n")],
+        blacklist_exact=["own.example", "a.free.example"],
+        whitelist_exact=["good.example"],
+        whitelist_regex=[r"free\.example$"],
+    )
+    names = [f"{name}.example" for name in ("own", "a.wide", "good", "x", "a.free")]
+    assert moved.blocked(*names) == names[:2]
+    assert [(table.block, len(table.allow)) for table in moved.config.rules] == [
+        (["|own.example^"], 2)
+    ]
+    assert "$important" not in moved.text
+
+
+@pytest.mark.parametrize(
+    "regex",
+    [r"(^|\.)video\.example(/.*adult.*)?", r"^(https?://)?video\.", r"/ads/|video", ".", "^.*"],
+)
+def test_a_regular_expression_that_can_match_a_name_blocks_it(move, regex):
+    assert with_rules(move, blacklist_regex=[regex]).blocked("video.example") == ["video.example"]
+
+
+def test_a_regular_expression_that_needs_a_path_is_reported_first(move):
+    notes = with_rules(move, blacklist_regex=[r"video\.example/adult"]).notes.split("\n")
+    assert notes[0] == "This changes who is filtered:"
+    assert "a URL or a path" in notes[1]
+
+
+def test_the_folder_of_version_4(tmp_path, write):
+    for name in ("pihole", "dnsmasq.d"):
+        (tmp_path / name).mkdir()
+    ads = write("ads", "ads.example\ngood.example\n")
+    write("pihole/adlists.list", f"## Ads\nfile://{ads}\n#https://lists.example/off\n")
+    write("pihole/blacklist.txt", "own.example\r\n")
+    write("pihole/whitelist.txt", "# mine\ngood.example\n")
+    write("pihole/regex.list", r"(^|\.)wide\.example$")
+    write("pihole/lan.list", "10.0.0.7 nas.example")
+    write("dnsmasq.d/01-pihole.conf", "addn-hosts=/etc/pihole/gravity.list")
+    write("dnsmasq.d/02-lan.conf", f"addn-hosts={tmp_path}/pihole/lan.list")
+    moved = Moved(tmp_path / "pihole")
+    names = [f"{name}.example" for name in ("ads", "own", "a.wide", "good", "a.own")]
+    assert moved.blocked(*names) == names[:3]
+    assert moved.answer("nas.example") == ["10.0.0.7"]
+    assert '# source = "https://lists.example/off"' in moved.text
+    assert "gravity" not in moved.notes

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from namesieve.config.settings import load_to_serve
 from namesieve.config.source import Source
 from namesieve.devices.files import leases_in_force
+from namesieve.devices.ids import Links
 from namesieve.lists.store import ListStore
 from namesieve.migrate.convert import convert
 from namesieve.reports.explain import explain
@@ -27,13 +28,23 @@ class Moved:
         self.upstreams = list(map(str, self.settings.default.upstreams))
         self.listen = list(map(str, self.settings.listen))
 
+    def report(self):
+        """Its lines in full, as the end of the config has them."""
+        text = self.text.partition("# What the import reported:\n")[2]
+        return [line[2:] for line in text.replace("\n#   ", " ").splitlines()]
+
     def explain(self, name, rtype="A", client="127.0.0.1", now=0, answer=None):
         addresses = [parse_ip(answer).packed] if answer else []
         qtype = type_number(rtype)
         devices, policy = self.settings.devices, self.settings.policy
-        device = devices.directory(policy, leases_in_force(devices.files, now), {}).find(client)
+        leases = leases_in_force(devices.files, now)
+        device = devices.directory(policy, leases, {}, Links()).find(client)
         settings = replace(self.settings, policy=devices.policy_at(policy, now))
         return explain(settings, name, qtype, device, now, addresses=addresses)
+
+    def paused(self, name, rtype="A"):
+        """The verdict in a pause that lifts every rule."""
+        return self.settings.policy.view(None, 0).unfiltered().decide(name, type_number(rtype))
 
     def blocked(self, *names, **how):
         return [name for name in names if self.explain(name, **how)["action"] == "blocked"]

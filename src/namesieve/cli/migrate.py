@@ -1,7 +1,10 @@
 """namesieve import"""
 
+import itertools
 import os
+import re
 import shlex
+import tomllib
 
 import click
 
@@ -28,10 +31,20 @@ def command(path: str, output: str | None) -> int:
         done = f"imported from {imported.server}"
     else:
         _write_new(str(output), imported.text)
-        done = f"wrote {output}; try it with: namesieve serve -p 5300 -c {shlex.quote(str(output))}"
+        flags = f"{_beside_the_old_server(imported.text)} -c {shlex.quote(str(output))}"
+        done = f"wrote {output}; try it with: namesieve serve {flags}"
     for line in (*imported.notes, printable(done)):
         echo(line, err=True)
     return 0
+
+
+def _beside_the_old_server(text: str) -> str:
+    """Flags for a port that neither the old server nor an upstream has."""
+    taken = set(re.findall(r"(?:[:#]|port = )(53\d\d)\b", text))
+    port = next(port for port in itertools.count(5300) if str(port) not in taken)
+    listen = tomllib.loads(text).get("listen", ())
+    has_own_ports = any(re.search(r"://|^[^:]*:\d+$|\]:\d+$", item) for item in listen)
+    return f"-p {port}" + " -l 127.0.0.1" * has_own_ports
 
 
 def _write_new(path: str, text: str) -> None:

@@ -6,10 +6,12 @@ from typing import Any
 
 from namesieve.errors import ConfigError
 from namesieve.migrate import bundle
-from namesieve.migrate.adguard_filters import AdguardFilters, filtering
-from namesieve.migrate.dnsmasq import block_answers, block_types
-from namesieve.migrate.draft import HOME_NETWORKS, Draft, everywhere, is_network
+from namesieve.migrate.adguard_clients import AdguardClients, filtering
+from namesieve.migrate.adguard_filters import AdguardFilters
+from namesieve.migrate.dnsmasq import block_answers
+from namesieve.migrate.draft import HOME_NETWORKS, Draft, DraftRule, everywhere, is_network
 from namesieve.migrate.oldsettings import NO_DASHBOARD, NO_DHCP, OldSettings
+from namesieve.migrate.report import FILTERING
 from namesieve.migrate.stamps import without_stamps
 from namesieve.system.address import host_and_port, parse_ip
 
@@ -27,7 +29,7 @@ _DEFAULTS = """
     *.parental_enabled=false *.safebrowsing_enabled=false *_cache_size=1048576 *.cache_time=30
     *.parental_block_host=family-block.dns.adguard.com *.blocked_response_ttl=10
     *.safebrowsing_block_host=standard-block.dns.adguard.com filtering.max_http_size=256MB
-    *.blocked_services.schedule.time_zone=* filtering.safe_fs_patterns=*/userfilters/?
+    filtering.safe_fs_patterns=*/userfilters/?
     tls.force_https=false tls.port_https=443 tls.port_dns_over_tls=853 tls.port_dnscrypt=0
     tls.port_dns_over_quic=784|853 tls.allow_unencrypted_doh=false tls.strict_sni_check=false
     querylog.size_memory=1000 querylog.file_enabled=true dns.querylog_file_enabled=true
@@ -41,9 +43,6 @@ _DEFAULTS = """
 _REASONS = {
     "dhcp.*": NO_DHCP,
     **dict.fromkeys(("http.*", "users", "bind_*", "auth_*", "language", "theme"), NO_DASHBOARD),
-    "*.parental_enabled": "use a list of adult sites, or a family resolver as the upstream",
-    "*.safebrowsing_enabled": "use a list of malware sites, or an upstream that blocks them",
-    "*.blocked_services.schedule.*": "give the list for these services a schedule",
     "dns.ratelimit*": "namesieve limits only public clients",
     "dns.edns_client_subnet*": "namesieve never adds a client's subnet",
     "dns.cache_optimistic": "expired answers are served only while the upstreams fail",
@@ -51,6 +50,7 @@ _REASONS = {
 _REPLIES = {"default": "null", "null_ip": "null", "nxdomain": "nxdomain", "refused": "refused"}
 _OWN_NAMES = ("version.bind", "id.server", "hostname.bind")
 _ENCRYPTED = {"https": ("https", 443), "dns_over_tls": ("tls", 853), "dns_over_quic": ("quic", 853)}
+_REFUSED = "dnsrewrite=REFUSED"
 _ROUTE = re.compile(r"\[/(.*?)/?\](.*)")
 
 
@@ -69,13 +69,18 @@ def read_adguard(values: dict[str, Any], folder: str, draft: Draft) -> None:
     _cache_and_log(old, draft)
     _access(old, draft)
     block_answers(draft, "dns.bogus_nxdomain", old.texts("dns.bogus_nxdomain"))
-    block_types(draft, "dns.aaaa_disabled", ["AAAA"] if old.flag("dns.aaaa_disabled") else [])
+    draft.add(
+        "dns.aaaa_disabled", "disabled_types", ["AAAA"] if old.flag("dns.aaaa_disabled") else []
+    )
     if old.flag("dns.enable_dnssec"):
         draft.keys["dnssec.validate"] = True
         draft.differs("dns.enable_dnssec", "namesieve checks the signatures itself")
     if old.flag("dns.hostsfile_enabled", default=True):
         draft.system_hosts()
-    AdguardFilters(old, folder, draft, lambda key, lines: _pool(draft, key, lines)).read()
+    clients = AdguardClients(old, draft, lambda key, lines: _pool(draft, key, lines))
+    AdguardFilters(old, folder, draft, clients).read()
+    canary = DraftRule("block", "|use-application-dns.net^", with_lists=True)
+    draft.shared += draft.rule("", canary, "this keeps Firefox from using its own DNS")
     old.report_rest(_DEFAULTS, _REASONS)
 
 
@@ -184,16 +189,18 @@ def _access(old: OldSettings, draft: Draft) -> None:
     if allowed := clients("dns.allowed_clients"):  # then AdGuard Home ignores the other list
         draft.keys["allow_from"] = []
         draft.add("dns.allowed_clients", "allow_from", allowed)
-    elif refused := clients("dns.disallowed_clients"):
-        group = draft.group("refused", refused)
-        group.filters = draft.rule("refused", "block", "||*^$dnsrewrite=REFUSED,important")
-        group.keys["upstreams"] = []
-        draft.differs("dns.disallowed_clients", "they are refused all but your local records")
+        old.skip("dns.disallowed_clients")
+    else:
+        draft.add("dns.disallowed_clients", "deny_from", clients("dns.disallowed_clients"))
     listens = [parse_ip(text.strip("[]")) for text in draft.keys.get("listen", ())]
     if not allowed and not all(ip and ip.is_private for ip in listens):
-        draft.differs("dns.allowed_clients", "only private networks may ask; see allow_from")
+        draft.differs(
+            "dns.allowed_clients", "only private networks may ask; see allow_from", FILTERING
+        )
     for name in old.texts("dns.blocked_hosts"):
         if name not in _OWN_NAMES:
             pattern = f"|{name}^" if re.fullmatch(r"[\w.*-]+", name) else name
-            rule = pattern + ("," if "$" in pattern else "$") + "dnsrewrite=REFUSED,important"
-            draft.shared += draft.rule("dns.blocked_hosts", "block", rule)
+            rule = DraftRule("block", pattern + ("," if "$" in pattern else "$") + _REFUSED)
+            draft.shared += draft.rule("dns.blocked_hosts", rule, "dns.blocked_hosts")
+            how = "a pause now lifts them, records and disabled_types win, and aliases count too"
+            draft.differs("dns.blocked_hosts", how)

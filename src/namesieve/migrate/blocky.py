@@ -9,9 +9,9 @@ import dns.zone
 
 from namesieve.errors import ConfigError
 from namesieve.migrate.blocky_groups import BlockyGroups, is_inline
-from namesieve.migrate.dnsmasq import block_types
 from namesieve.migrate.draft import HOME_NETWORKS, Draft, DraftList, everywhere
 from namesieve.migrate.oldsettings import OldSettings
+from namesieve.migrate.report import FILTERING
 from namesieve.migrate.stamps import at_address, without_stamps
 
 _SIGNS = (
@@ -114,6 +114,8 @@ def _upstreams(old: OldSettings, draft: Draft) -> dict[str, list[str]]:
             draft.add(key, "upstreams", pool)
         elif pool:
             pools[name] = pool
+        else:
+            draft.left_out(key, "none can be used, so it gets the default ones", FILTERING)
     for domain, value in old.table("conditional.mapping").items():
         key = "conditional.mapping"
         if pool := _addresses(draft, key, _split(old.texts_in(value, key))):
@@ -178,7 +180,7 @@ def _records(old: OldSettings, folder: str, draft: Draft) -> None:
             if is_inline(source):
                 draft.host_lines("hostsFile.sources", text.split("\n"))
             else:
-                item = DraftList(text, "records", False, refresh if refresh >= 1 else None)
+                item = DraftList(text, "records", None, refresh if refresh >= 1 else None)
                 draft.shared += draft.listed(item, folder)
 
 
@@ -188,8 +190,8 @@ def _settings(old: OldSettings, draft: Draft) -> None:
     draft.set("blocking.blockType", {"block_reply": _REPLIES.get(first.lower(), first)})
     if others:
         draft.left_out(f"blocking.blockType {', '.join(others)}", "`block_reply` takes one address")
-    block_types(draft, "filtering.queryTypes", old.texts("filtering.queryTypes"))
-    block_types(draft, "disableIPv6", ["AAAA"] if old.flag("disableIPv6") else [])
+    draft.add("filtering.queryTypes", "disabled_types", old.texts("filtering.queryTypes"))
+    draft.add("disableIPv6", "disabled_types", ["AAAA"] if old.flag("disableIPv6") else [])
     if old.flag("fqdnOnly.enable", "fqdnOnly"):
         draft.keys["forwarding.single_labels"] = False
         draft.differs("fqdnOnly", "names without a dot are kept only from public upstreams")

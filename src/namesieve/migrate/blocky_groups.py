@@ -1,20 +1,21 @@
 """Blocky's groups of lists, and the clients that get them."""
 
-import os
 import re
-from fnmatch import fnmatchcase
 
+from namesieve.errors import ConfigError
 from namesieve.lists.compiled import Action
+from namesieve.lists.syntax.dialects import blocky_rules
+from namesieve.migrate.blocky_clients import as_entry, as_glob, covers, overlaps
 from namesieve.migrate.draft import Draft, DraftGroup, DraftList, DraftRule, Filter, is_network
 from namesieve.migrate.oldsettings import OldSettings
-from namesieve.migrate.trial import settings_problem
+from namesieve.migrate.report import FILTERING
 from namesieve.system.address import parse_ip, parse_network
-from namesieve.wire.text import printable
 
 _KEYS: dict[Action, tuple[str, str]] = {
     "block": ("blocking.denylists", "blocking.blackLists"),
     "allow": ("blocking.allowlists", "blocking.whiteLists"),
 }
+_CLIENTS = "blocking.clientGroupsBlock"
 
 
 def is_inline(source: object) -> bool:
@@ -28,6 +29,7 @@ class BlockyGroups:
         self._old, self._folder, self._draft = old, folder, draft
         self._filters: dict[str, list[Filter]] = {}  # of each group of lists
         self._actions: dict[str, set[Action]] = {}
+        self._schedules: dict[str, str | None] = {}  # None: the group is never in force
         self._wanted: dict[str, list[str]] = {}  # the groups of lists for each client entry
         self._addresses: dict[str, list[str]] = {}  # of each client's name
         self._has_old_keys = bool(old.peek("blocking.whiteLists"))
@@ -38,64 +40,90 @@ class BlockyGroups:
             self._addresses[name.lower()] = old.texts_in(value, "clientLookup.clients")
             for address in self._addresses[name.lower()]:
                 draft.name_device(address, name)
-        for entries, value in old.table("blocking.clientGroupsBlock").items():
-            for entry in entries.lower().split(","):
-                found = old.texts_in(value, "blocking.clientGroupsBlock")
-                self._wanted.setdefault(entry.strip(), []).extend(found)
+        for entries, value in old.table(_CLIENTS).items():
+            for entry in map(as_entry, entries.split(",")):
+                self._wanted.setdefault(entry, []).extend(old.texts_in(value, _CLIENTS))
+        self._read_schedules()
         self._read_lists()
         usual = self._wanted.pop("default", [])
         self._fill(draft.default, usual)
-        pools = {entry.lower(): pool for entry, pool in pools.items()}
+        pools = {as_entry(entry): pool for entry, pool in pools.items()}
         known = list(dict.fromkeys([*self._wanted, *pools]))
+        if (joint := overlaps(known)) is None:
+            how = "too many names with * overlap, so a device gets the lists of only one"
+            draft.differs(_CLIENTS, how, FILTERING)
         # A name with a known address may match both a name's entry and a network's.
-        for name in self._addresses:
-            kinds = {is_network(entry) for entry in known if self._covers(entry, name)}
-            if len(kinds) > 1 and name not in known:
-                known.append(name)
-        for entry in sorted(known, key=lambda item: "*" in item):
-            self._group(entry, usual, pools)
+        named = [n for n in self._addresses if len(set(map(is_network, self._above(n, known)))) > 1]
+        alike: dict[tuple[str, ...], list[str]] = {}
+        for entry in dict.fromkeys([*known, *named, *(joint or ())]):
+            own = () if entry in (joint or ()) and entry not in known else (entry,)
+            alike.setdefault((*own, "", *self._above(entry, known)), []).append(entry)
+        # Of two globs that say as much, the first group's wins.
+        for key in sorted(
+            alike, key=lambda key: ("*" in alike[key][0]) * (len(known) + 3 - len(key))
+        ):
+            self._group(alike[key], usual, pools)
+        draft.note_allowed_aliases()
         if len(set(map(is_network, known))) > 1:
-            how = "a device whose name has a group no longer gets its network's lists as well"
-            draft.differs("blocking.clientGroupsBlock", how)
+            how = "a device whose name has a group no longer gets its network's lists or upstreams"
+            draft.differs(_CLIENTS, f"{how}, unless clientLookup.clients has it", FILTERING)
 
-    def _group(self, entry: str, usual: list[str], pools: dict[str, list[str]]) -> None:
-        if (glob := re.sub(r"(\[[^\]]*\]|[?*])+", "*", entry)) != entry:
-            self._draft.differs(f"the client {entry}", f"a name has only *, so it is now {glob}")
-        clients = [entry if is_network(entry) else f"name:{glob}"]
-        if "tls_cert" in self._draft.keys and re.fullmatch(r"[a-z0-9-]+", entry):
+    def _above(self, other: str, entries: list[str]) -> list[str]:
+        addresses = self._addresses.get(other, [])
+        return [entry for entry in entries if covers(entry, other, addresses)]
+
+    def _group(self, entries: list[str], usual: list[str], pools: dict[str, list[str]]) -> None:
+        draft, entry = self._draft, max(entries, key=lambda item: item.count("*"))
+        if (glob := as_glob(entry)) != entry:
+            how = f"a name has only *, so it is now {glob}"
+            draft.differs(f"the client {entry}", how, FILTERING)
+        clients = [item if is_network(item) else f"name:{as_glob(item)}" for item in entries]
+        if "tls_cert" in draft.keys and re.fullmatch(r"[a-z0-9-]+", entry):
             clients.append(f"id:{entry}")  # Blocky takes a name from DoH's path too
-        group = self._draft.group(re.sub(r"[^\w.]+", "-", entry).strip("-"), clients)
-        matching = [lists for other, lists in self._wanted.items() if self._covers(other, entry)]
-        wanted = [name for lists in matching for name in lists]
+        group = draft.group(re.sub(r"[^\w.]+", "-", entry).strip("-"), clients)
+        matching = self._above(entry, list(self._wanted))
+        wanted = [name for other in matching for name in self._wanted[other]]
         self._fill(group, wanted or usual)
         if matching and usual and not wanted:
             how = "it names no lists, so it gets the default ones, as in today's Blocky"
-            self._draft.differs(f"the client {entry}", how)
+            draft.differs(f"the client {entry}", how, FILTERING)
         if "." in entry and "*" not in glob and not is_network(entry):
             how = "it matches a device of this name, and not the address that the name resolves to"
-            self._draft.differs(f"the client {entry}", how)
-        if wider := [other for other in pools if self._covers(other, entry)]:
-            group.keys["upstreams"] = pools[
-                entry if entry in pools else max(wider, key=_narrowness)
-            ]
-
-    def _covers(self, entry: str, other: str) -> bool:
-        """Whether every client of `other` is one of `entry`."""
-        if not is_network(entry):
-            return entry == other or (not is_network(other) and fnmatchcase(other, entry))
-        wide = parse_network(entry)
-        texts = [other] if is_network(other) else self._addresses.get(other, [])
-        parts = [parse_network(text) for text in texts if is_network(text)]
-        return any(p.network_address in wide and p.prefixlen >= wide.prefixlen for p in parts)
+            draft.differs(f"the client {entry}", how, FILTERING)
+        if wider := self._above(entry, list(pools)):
+            group.keys["upstreams"] = pools[max(wider, key=_narrowness)]
 
     def _fill(self, group: DraftGroup, names: list[str]) -> None:
-        group.filters += [item for name in names for item in self._filters.get(name, ())]
-        only_allows = [self._actions[name] == {"allow"} for name in names if name in self._actions]
-        if any(only_allows) and (all(only_allows) or self._has_old_keys):
-            group.filters += self._draft.rule("allowlists", "block", "*", "only allowlists count")
-        elif any(only_allows):
-            how = 'early releases of Blocky blocked all other names; for that, add block = ["*"]'
-            self._draft.differs(f"{group.name} has a group of allowlists alone", how)
+        draft, filters = self._draft, []
+        closed = [name for name in names if self._actions.get(name) == {"allow"}]
+        if closed and len(closed) < len(names) and not self._has_old_keys:
+            how = 'releases of Blocky before late 2026 blocked all other names; for that, block "*"'
+            draft.differs(f"{group.name} has a group of allowlists alone", how, FILTERING)
+            closed = []
+        for name in (name for name in names if self._schedules.get(name, True)):
+            own = self._filters.get(name, [])
+            filters += self._only(own, self._schedules.get(name)) if name in closed else own
+        lists = [item for item in (*filters, *draft.shared) if isinstance(item, DraftList)]
+        if any(item.action != "block" for item in lists):
+            filters = draft.blocks_with_lists(filters)
+            for item in filters:
+                if isinstance(item, DraftRule) and item.schedule and item.action == "block":
+                    how = "while it is in force, it wins over allowlists and hosts files"
+                    draft.differs(f"the block {item.text} with a schedule", how, FILTERING)
+        group.filters += filters
+
+    def _only(self, filters: list[Filter], schedule: str | None) -> list[Filter]:
+        """A group of allowlists alone blocks every other name."""
+        draft = self._draft
+        how = "Blocky kept it in a pause, and a pause may now lift it"
+        draft.differs("the block of all that is on no allowlist", how, FILTERING)
+        if any(isinstance(item, DraftList) for item in filters):
+            return [
+                draft.changed(item, exclusive=True) if isinstance(item, DraftList) else item
+                for item in filters
+            ]
+        rule = DraftRule("block", "*", schedule)
+        return [*filters, *draft.rule("allowlists", rule, "only what is allowed resolves")]
 
     def _read_lists(self) -> None:
         old, draft = self._old, self._draft
@@ -103,78 +131,57 @@ class BlockyGroups:
         if refresh is not None and refresh < 1:
             draft.differs("refreshPeriod", "lists are updated every day")
         refresh = refresh if refresh and refresh >= 1 and refresh != 86400 else None
-        schedules = self._schedules()
         in_use = {name for names in self._wanted.values() for name in names}
         for action, keys in _KEYS.items():
             for name, value in old.table(*keys).items():
                 items: list[Filter] = []
+                if action == "block" or value:
+                    self._actions.setdefault(name, set()).add(action)
                 for source in value if isinstance(value, list) else [value]:
                     for text in old.texts_in(source, keys[0]):
-                        self._actions.setdefault(name, set()).add(action)
-                        listed = DraftList(text, action, True, refresh, schedules.get(name))
-                        items += self._inline(action, text) if is_inline(source) else [listed]
+                        listed = DraftList(
+                            text, action, "blocky", refresh, self._schedules.get(name)
+                        )
+                        items += self._inline(listed) if is_inline(source) else [listed]
+                found = self._filters.setdefault(name, [])
                 for item in items:
                     if name not in in_use:
                         draft.switch_off(item, name, "were for no client")
-                    elif schedules.get(name) == "" or (
-                        name in schedules and isinstance(item, DraftRule)
-                    ):
-                        draft.switch_off(item, name, "need a list with a schedule")
+                    elif not self._schedules.get(name, True):
+                        draft.switch_off(item, name, "had no time in their schedule")
                     elif isinstance(item, DraftList):
-                        self._filters.setdefault(name, []).extend(
-                            draft.listed(item, self._folder, name)
-                        )
+                        found += draft.listed(item, self._folder, name)
                     else:
-                        self._filters.setdefault(name, []).extend(draft.rule(keys[0], *item))
+                        found += draft.rule(keys[0], item)
         for name in sorted(in_use - self._actions.keys()):
-            draft.left_out(f"blocking.clientGroupsBlock {name}", "no list has this name")
+            draft.left_out(f"{_CLIENTS} {name}", "no list has this name")
 
-    def _inline(self, action: Action, text: str) -> list[Filter]:
-        """A plain name is exact, `*.name` covers the name too, and an address is an answer's."""
-        rules = []
-        for line in map(str.strip, text.split("\n")):
-            words = line.partition("#")[0].split()
-            if line.startswith("/"):
-                rules.append(re.split(r"\s+#", line)[0])
-            elif len(words) == 1 and parse_ip(words[0]):
-                rules.append(f"||{words[0]}^")
-            else:
-                hosts = words[1:] if len(words) > 1 and parse_ip(words[0]) else words
-                rules += [f"||{h[2:]}^" if h.startswith("*.") else f"|{h}^" for h in hosts]
-        return [DraftRule(action, rule) for rule in rules]
+    def _inline(self, listed: DraftList) -> list[Filter]:
+        rules: list[Filter] = []
+        for line in listed.source.split("\n"):
+            try:
+                rules += [DraftRule(listed.action, r, listed.schedule) for r in blocky_rules(line)]
+            except ConfigError as error:
+                self._draft.left_out(f"the rule {line.strip()}", str(error))
+        return rules
 
-    def _schedules(self) -> dict[str, str]:
-        """The schedule of each group of lists that has one, or "" if it cannot be used."""
-        old, draft, times, found = self._old, self._draft, {}, {}
+    def _read_schedules(self) -> None:
+        old, draft, times = self._old, self._draft, {}
         for name, value in old.table("blocking.schedules").items():
             values = value if isinstance(value, dict) else {}
             row = OldSettings(values, draft, f"blocking.schedules.{name}.")
-            start, end = row.text("start"), row.text("end")
-            span = f" {start}-{end}" if start != end else ""
-            times[name] = ",".join(row.texts("weekdays")) + span
+            start, end, days = row.text("start"), row.text("end"), ",".join(row.texts("weekdays"))
+            if not start or start != end:  # or it is never in force
+                times[name] = f"{days} {start}-{end}" if start else days
             row.report_rest()
         for name, value in old.table("blocking.listSchedules").items():
-            if not (parts := old.texts_in(value, "blocking.listSchedules")):
-                continue
-            schedule = {"timezone": _time_zone(), "times": [times.get(p, p) for p in parts]}
-            if problem := settings_problem({"schedules": {"schedule": schedule}}):
-                draft.left_out(f"blocking.listSchedules.{name}", problem)
-                found[name] = ""
-            else:
-                found[name] = printable("+".join(parts))
-                draft.schedules[found[name]] = schedule
-                draft.differs("blocking.schedules", f"check the time zone, {schedule['timezone']}")
-        return found
+            if parts := old.texts_in(value, "blocking.listSchedules"):
+                spans = [times[part] for part in parts if part in times]
+                self._schedules[name] = draft.schedule("+".join(parts), spans) if spans else None
 
 
 def _narrowness(entry: str) -> int:
-    return parse_network(entry).prefixlen if is_network(entry) else 200 + len(entry)
-
-
-def _time_zone() -> str:
-    """Blocky goes by the machine's, and our schedules name theirs."""
-    for name in (os.environ.get("TZ", "").lstrip(":"), os.path.realpath("/etc/localtime")):
-        schedule = {"timezone": (zone := name.rpartition("zoneinfo/")[2]), "times": []}
-        if not settings_problem({"schedules": {"schedule": schedule}}):
-            return zone
-    return "UTC"
+    """For its upstreams, a client goes by its address, then by its name, then by its network."""
+    if parse_ip(entry):
+        return 1000
+    return parse_network(entry).prefixlen if is_network(entry) else 200 + len(entry.strip("*"))

@@ -3,17 +3,18 @@
 import os
 import re
 import tempfile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from namesieve.config.settings import load_to_serve
 from namesieve.config.source import Source
 from namesieve.errors import ConfigError
 from namesieve.lists import decode
 from namesieve.lists.store import ListStore
-from namesieve.migrate import adguard, blocky, bundle, dnsmasq, pihole
+from namesieve.migrate import adguard, blocky, bundle, dnsmasq, gravity, pihole, wrapped
 from namesieve.migrate.draft import Draft
+from namesieve.migrate.ranking import settle
 from namesieve.migrate.render import render
-from namesieve.migrate.yamltext import parse_yaml
+from namesieve.migrate.report import FILTERING
 from namesieve.system import host
 from namesieve.system.address import parse_address, parse_upstream
 
@@ -27,7 +28,6 @@ _PIHOLE_TEXTS = {
     "setupVars.conf": r"(?m)^\s*(PIHOLE_\w+|BLOCKING_ENABLED|WEBPASSWORD) *=",
     "gravity.db.sql": r"(?mi)^CREATE TABLE (IF NOT EXISTS )?\W?(domainlist|adlist)\b",
 }
-_YAML_KEY = re.compile(r"""(?m)^\s*["'{]*\w+["']?:(\s|$)""")
 _BOOTSTRAP = "9.9.9.9"
 
 
@@ -42,6 +42,7 @@ def convert(path: str) -> Imported:
     draft = Draft()
     _read(path, draft)
     _check_upstreams(draft)
+    settle(draft)
     for reason, items in draft.off.items():
         draft.note(
             "off", f"lists and rules that {reason} are comments in the config ({len(items)})"
@@ -57,7 +58,7 @@ def convert(path: str) -> Imported:
         warnings = _validate(render(draft, path))
     for warning in warnings:
         draft.note("warning", warning)
-    return Imported(draft.server, render(draft, path), list(draft.notes))
+    return Imported(draft.server, render(draft, path), draft.lines(is_whole=False))
 
 
 def _read(path: str, draft: Draft) -> None:
@@ -74,12 +75,14 @@ def _read(path: str, draft: Draft) -> None:
         others = [key for key in parts if files.files[key] != config]
         if others and draft.server == "Blocky":
             mend = "if Blocky read the whole folder, join its files into one and import that"
-            draft.left_out(f"the files {', '.join(others)}", mend)
+            draft.left_out(f"the files {', '.join(others)}", mend, FILTERING)
 
 
 def _config_in(folder: str, files: bundle.Bundle) -> str:
     names = ("AdGuardHome.yaml", "config.yml", "config.yaml", "dnsmasq.conf")
-    found = [str(files.files[key]) for key in map(files.find, names) if key]
+    others = ("unbound.conf", "values.yaml", "compose.yaml", "docker-compose.yml")
+    keys = list(filter(None, map(files.find, names))) or list(filter(None, map(files.find, others)))
+    found = [str(files.files[key]) for key in keys]
     if len(found) != 1:
         what = f"several configs ({', '.join(found)})" if found else "no config that is known here"
         raise ConfigError(f"{folder} has {what}; {_KINDS}")
@@ -94,20 +97,22 @@ def _read_file(path: str, draft: Draft) -> None:
     text, folder = bundle.text_at(path), os.path.dirname(os.path.abspath(path))
     if not text.strip():
         raise ConfigError(f"{path} is empty; {_KINDS}")
+    if os.path.basename(path) in gravity.TEXT_FILES:
+        raise ConfigError(f"{path} is one part of Pi-hole 4's set-up; import its folder")
+    is_bare = not wrapped.may_hold_config(text)
     for name, sign in _PIHOLE_TEXTS.items():
-        if re.search(sign, text):
+        if is_bare and re.search(sign, text):
             pihole.read_pihole(bundle.Bundle({name: path}), draft)
             return
-    if dnsmasq.is_dnsmasq(text):
+    if is_bare and dnsmasq.is_dnsmasq(text):
         dnsmasq.read_dnsmasq(os.path.abspath(path), draft)
-        return
-    values: Any = parse_yaml(path, text) if _YAML_KEY.search(text) else None
-    if isinstance(values, dict) and adguard.is_adguard(values):
+    elif not (values := wrapped.yaml_config(path, text)):
+        unknown = f"cannot tell which server {path} is from; {_KINDS}"
+        raise ConfigError(wrapped.advice(path, text) or unknown)
+    elif adguard.is_adguard(values):
         adguard.read_adguard(values, folder, draft)
-    elif isinstance(values, dict) and blocky.is_blocky(values):
-        blocky.read_blocky(values, folder, draft)
     else:
-        raise ConfigError(f"cannot tell which server {path} is from; {_KINDS}")
+        blocky.read_blocky(values, folder, draft)
 
 
 def _check_upstreams(draft: Draft) -> None:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 from namesieve.errors import ConfigError
@@ -11,8 +11,9 @@ from namesieve.migrate import bundle
 from namesieve.migrate.dnsmasq_names import NAME_OPTIONS, NameLines
 from namesieve.migrate.draft import Draft, DraftList
 from namesieve.migrate.oldsettings import NO_DHCP
+from namesieve.migrate.report import ANSWERS, FILTERING, MINOR
 from namesieve.rules.clients import parse_mac
-from namesieve.system.address import parse_ip
+from namesieve.system.address import is_private, parse_ip, parse_upstream
 
 MAX_INCLUDE_DEPTH = 16
 MAX_INCLUDES = 1000
@@ -26,6 +27,7 @@ _DOMAIN_LINE = re.compile(r"(?m)^(?:address|server|local)=/")
 _DHCP = re.compile(
     r".*(dhcp|tftp|bootp|pxe|lease).*|(enable|quiet)-ra|ra-param|read-ethers|no-ping"
 )
+_MINOR = re.compile(r"log-.*|.*-ttl|.*-max|user|group|pid-file|no-poll|.*daemon|.*foreground")
 _LEASE_TIME = re.compile(r"\d+[smhdw]?|infinite|ignore")
 # What namesieve does unasked.
 _BUILT_IN = ("bogus-priv", "bind-interfaces", "bind-dynamic", "local-service", "no-resolv")
@@ -77,8 +79,6 @@ def read_dnsmasq(path: str, draft: Draft) -> None:
             draft.add("interface", "listen", ["localhost"])
         else:
             draft.listen_everywhere("listen-address")
-    if "no-hosts" not in given:
-        draft.system_hosts()
     if "upstreams" not in draft.keys and "no-resolv" in given:
         draft.keys["upstreams"] = []
     elif "upstreams" in draft.keys and given.isdisjoint(("no-resolv", "resolv-file")):
@@ -128,7 +128,7 @@ class DnsmasqOptionFiles:
         except ConfigError as error:
             if not depth:
                 raise
-            self._draft.left_out(f"{option}={value}", str(error))
+            self._draft.left_out(f"{option}={value}", str(error), FILTERING)
 
     def _file(self, path: str, depth: int) -> None:
         if "\0" in path or (real := os.path.realpath(path)) in self._seen:
@@ -139,7 +139,7 @@ class DnsmasqOptionFiles:
         text = bundle.text_at(path)
         domains = len(_DOMAIN_LINE.findall(text))
         if domains > _LIST_LINES and domains == len(re.findall(r"(?m)^ *[^#\s]", text)):
-            self._draft.shared += self._draft.listed(DraftList(path, "auto", exact=False), "")
+            self._draft.shared += self._draft.listed(DraftList(path, "auto"), "")
         else:
             self.take(path, text, os.path.dirname(path), depth)
 
@@ -174,21 +174,24 @@ class DnsmasqImport:
         for option in dict.fromkeys(options):
             if not self._read(option):
                 left_out.append(option.name)
-        self.names.finish(picks_reply)
-        domain = self.names.domain
-        if "expand-hosts" in values and domain:
-            self._expand_hosts(domain, "no-hosts" not in values and picks_reply)
+        if picks_reply and "no-hosts" not in values:
+            draft.system_hosts()
+        self.names.finish(picks_reply, self._hosts(), "expand-hosts" in values)
+        if "domain-needed" in values:
+            pool = map(parse_upstream, draft.keys.get("upstreams", ["127.0.0.1"]))
+            if any(is_private(upstream.ip) for upstream in pool):
+                draft.differs("domain-needed", "names without a dot may go to a private upstream")
         for name, address in self._fixed:
             if name.lower() not in draft.records:
-                draft.host_lines("dhcp-host", [f"{address} {name}"], domain)
+                draft.host_lines("dhcp-host", [f"{address} {name}"], self.names.domain)
         if "dhcp-range" in values and self._reads_disk:
             self.use_leases(values.get("dhcp-leasefile", _LEASES))
         left_out = list(dict.fromkeys(left_out))
         if dhcp := [name for name in left_out if _DHCP.fullmatch(name)]:
             mend = "keep dnsmasq for it with port=0, or use the router's"
             draft.left_out(", ".join(dhcp), f"{NO_DHCP}; {mend}")
-        if rest := [name for name in left_out if name not in dhcp]:
-            draft.left_out(", ".join(rest))
+        for name in (name for name in left_out if name not in dhcp):
+            draft.left_out(name, weight=MINOR if _MINOR.fullmatch(name) else ANSWERS)
 
     def use_leases(self, path: str) -> None:
         self._draft.add("dhcp-leasefile", "devices.leases", [os.path.abspath(path)])
@@ -223,7 +226,8 @@ class DnsmasqImport:
             if (name, value) not in (("port", "53"), ("use-stale-cache", "0")):
                 draft.set(name, {_NUMBERS[name]: int(value)})
         elif name in ("filter-A", "filter-AAAA", "filter-rr"):
-            block_types(draft, name, fields if name == "filter-rr" else [name[7:]])
+            draft.add(name, "disabled_types", fields if name == "filter-rr" else [name[7:]])
+            draft.differs(name, "local records of such a type are not given either")
         elif name in ("interface", "except-interface"):
             draft.differs(f"{name}={value}", "`listen` takes addresses, not interfaces; check it")
         else:
@@ -248,26 +252,25 @@ class DnsmasqImport:
                 return
             for item in bundle.files_in(path) if os.path.isdir(path) else [path]:
                 if is_included(os.path.basename(item) or item or ".", []):
-                    draft.shared += draft.listed(DraftList(item, "auto", exact=False), "")
+                    draft.shared += draft.listed(DraftList(item, "auto"), "")
             if os.path.isdir(path):
                 draft.differs(f"{option.name}={path}", "a new file there needs its own [[lists]]")
         except ConfigError as error:
             draft.left_out(f"{option.name}={option.value}", str(error))
 
-    def _expand_hosts(self, domain: str, with_system: bool) -> None:
-        draft = self._draft
-        paths = [item.source for item in draft.shared if isinstance(item, DraftList)]
-        for path in filter(os.path.isfile, [*paths, *([draft.hosts_file] if with_system else [])]):
+    def _hosts(self) -> list[tuple[str, str]]:
+        """The addresses and names in the hosts files."""
+        draft, found = self._draft, []
+        for path in (item.source for item in draft.shared if isinstance(item, DraftList)):
             try:
                 rows = [row.partition("#")[0].split() for row in bundle.text_at(path).split("\n")]
             except ConfigError as error:
-                draft.left_out(f"expand-hosts for {path}", str(error))
+                draft.left_out(f"the names in {path}, for expand-hosts and local=", str(error))
                 continue
             for row in rows:
                 if row and (ip := parse_ip(row[0])) and not ip.is_unspecified:
-                    short = [name for name in row[1:] if "." not in name]
-                    draft.host_lines(path, [f"{ip} {name}" for name in short], domain)
-            draft.differs("expand-hosts", f"today's short names are copied into {domain}")
+                    found += [(row[0], name) for name in row[1:]]
+        return found
 
     def _dhcp_host(self, fields: list[str]) -> None:
         draft = self._draft
@@ -296,10 +299,3 @@ def block_answers(draft: Draft, old_key: str, networks: list[str]) -> None:
     draft.add(old_key, "block_answers", networks)
     if networks and draft.keys.get("block_reply", "nxdomain") != "nxdomain":
         draft.differs(old_key, "such answers get `block_reply`, and not NXDOMAIN")
-
-
-def block_types(draft: Draft, old_key: str, types: Iterable[str]) -> None:
-    """Every name gets NODATA for these types."""
-    for name in types:
-        rule = f"||*^$dnstype={name},dnsrewrite=NOERROR,important"
-        draft.shared += draft.rule(old_key, "block", rule, old_key)

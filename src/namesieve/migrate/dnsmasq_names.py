@@ -4,14 +4,14 @@ import re
 
 from namesieve.lists.compiled import Contents, Mode
 from namesieve.lists.syntax.parse import compile_lines
-from namesieve.migrate.draft import Draft
+from namesieve.migrate.dnsmasq_check import note_other_answers
+from namesieve.migrate.draft import Draft, DraftList, DraftRule
 from namesieve.rules import special
-from namesieve.rules.records import ONE_TYPE, LocalRecord, RecordFile, Records
+from namesieve.rules.records import LocalRecord, RecordFile, Records
 from namesieve.rules.routes import DOTLESS
 from namesieve.rules.rule import OWN_TTL
-from namesieve.system.address import is_private, parse_upstream
 from namesieve.wire import names, text
-from namesieve.wire.codes import AAAA, ANSWER, IN, PTR, A
+from namesieve.wire.codes import AAAA, ANSWER, IN, A
 from namesieve.wire.scan import ResourceRecord
 
 NAME_OPTIONS = (
@@ -19,6 +19,7 @@ NAME_OPTIONS = (
     *("mx-host", "mx-target", "srv-host", "ptr-record", "domain"),
 )
 
+_LOCAL = re.compile(r"(?:server|local)=/([^/*#]+)/")
 _BLOCK = re.compile(r"(?:address|server|local)=/([^/]*)/(|#|0\.0\.0\.0|::)")
 
 
@@ -44,7 +45,8 @@ class NameLines:
             else:
                 self._lines[f"{option}=/{domain}/{target}"] = None
 
-    def finish(self, picks_reply: bool) -> None:
+    def finish(self, picks_reply: bool, hosts: list[tuple[str, str]], expands: bool) -> None:
+        """`hosts` are the addresses and names in the hosts files."""
         draft, lines = self._draft, list(self._lines)
         contents = compile_lines(enumerate(lines, 1), Mode()).contents
         report = contents.report
@@ -59,13 +61,32 @@ class NameLines:
         for route in contents.routes:
             upstreams = [route.upstream.removesuffix(":53")] if route.upstream else []
             draft.route("server", route.domain, upstreams)
+        before = {name: list(found) for name, found in draft.records.items()}
         self._records(contents)
         used = {route.line for route in contents.routes} | {zone.line for zone in contents.zones}
         used |= {item.line for item in report.skipped_lines}
-        self._blocks([line for n, line in enumerate(lines, 1) if n not in used], picks_reply)
-        for zone in contents.zones:
-            self._zone(zone.domain, zone.text)
-        for domain, _ in contents.record_holes:
+        rest = [line for number, line in enumerate(lines, 1) if number not in used]
+        self._zones_and_blocks(contents, rest, picks_reply, hosts)
+        if expands and self.domain and hosts:
+            short = [f"{address} {name}" for address, name in hosts if "." not in name]
+            draft.host_lines("expand-hosts", short, self.domain)
+            draft.differs("expand-hosts", f"today's short names are copied into {self.domain}")
+        note_other_answers(draft, lines + ["expand-hosts"] * expands, contents, hosts, before)
+
+    def _zones_and_blocks(
+        self, contents: Contents, lines: list[str], picks_reply: bool, hosts: list[tuple[str, str]]
+    ) -> None:
+        """`local=/x/` makes a zone also where x has its records from somewhere else."""
+        draft = self._draft
+        owners = [name for address, name in hosts if not address.startswith("127.")]
+        own = {part for name in (*owners, *draft.records) for part in names.suffixes(name.lower())}
+        closed = filter(None, map(_LOCAL.fullmatch, lines))
+        zones = {match[0]: match[1].lower() for match in closed if match[1].lower() in own}
+        blocks = [line for line in lines if line not in zones]
+        for domain in dict.fromkeys([*zones.values(), *(zone.domain for zone in contents.zones)]):
+            blocks += self._zone(domain)
+        self._blocks(blocks, picks_reply)
+        for domain in (*dict(contents.record_holes), *zones.values()):
             draft.keep_from_wildcards("address", domain)
 
     def _records(self, contents: Contents) -> None:
@@ -73,21 +94,17 @@ class NameLines:
         table = Records([RecordFile("", contents.records, contents.record_holes)])
         for record in contents.records:
             if record.pattern == DOTLESS:
-                rule = f"/^[^.]+$/$dnsrewrite={_value(record)}"
-                draft.shared += draft.rule(record.text, "block", rule, "names without a dot")
+                rule = DraftRule("block", f"/^[^.]+$/$dnsrewrite={_value(record)}", None, True)
+                draft.shared += draft.rule(record.text, rule, "names without a dot")
                 continue
             draft.record("the record", record.pattern, _value(record))
             # In dnsmasq, wider lines give a name's other types. Here they have to be copied.
-            name, is_answered = record.pattern.lstrip(".").replace("*", "any"), False
+            name = record.pattern.lstrip(".").replace("*", "any")
             for qtype in (A, AAAA):
                 node = table.find(name, qtype)
-                is_answered |= node is not None
                 for _, wider in node.records.values() if node else ():
                     if wider.type == qtype and wider.pattern != record.pattern:
                         draft.record("the record", record.pattern, _value(wider))
-            is_host = record.type != PTR and not name.startswith("_")
-            if record.reach == ONE_TYPE and is_host and not is_answered:
-                draft.differs(record.text, "the name's other types are no longer forwarded")
 
     def _blocks(self, lines: list[str], picks_reply: bool) -> None:
         """`block` takes dnsmasq's lines as they are."""
@@ -98,30 +115,30 @@ class NameLines:
             draft.keys["block_reply"] = "null"
         if set(replies) - {reply := draft.keys.get("block_reply", "nxdomain")}:
             draft.differs("address=/NAME/, server=/NAME/", f"every block gets the reply {reply}")
-        for match in blocks:
-            draft.shared += draft.rule("the block", "block", match[0])
+        rules = dict.fromkeys((match[0] for match in blocks), "")
         blocked = {match[1].strip("*.").lower() for match in blocks}
         for domain in draft.routes:
             if "#" in blocked or not blocked.isdisjoint(names.suffixes(domain)):
-                draft.shared += draft.rule("server", "block", f"server=/{domain}/#", "not blocked")
+                rules[f"server=/{domain}/#"] = "not blocked"
+        # A hosts file wins over these lines, and so does a closer one in a list.
+        has_lists = any(isinstance(item, DraftList) or item.with_lists for item in draft.shared)
+        for line, remark in rules.items():
+            rule = DraftRule("block", line, with_lists=has_lists)
+            draft.shared += draft.rule("the block", rule, remark)
 
-    def _zone(self, domain: str, line: str) -> None:
-        """The config has no local zones, but records come before a block."""
-        draft = self._draft
-        if domain in draft.routes or domain in (*special.NEVER_FORWARDED, *special.ONLY_BY_ROUTE):
-            return
+    def _zone(self, domain: str) -> list[str]:
+        """Return the line that has to block it, if it cannot be a local zone."""
+        draft, line = self._draft, f"local=/{domain}/"
         if domain == DOTLESS:
             draft.set(line, {"forwarding.single_labels": False})
-            return
-        above = set(names.suffixes(domain))
-        pool = map(parse_upstream, draft.keys.get("upstreams", ["127.0.0.1"]))
-        is_asked = any(is_private(item.ip) for item in pool) or not above.isdisjoint(draft.routes)
-        if not is_asked and not above.isdisjoint(special.DOMAINS):
-            return  # such names never go to a public upstream
-        routed = [name for name in draft.routes if names.is_within(name, domain)]
-        rule = f"||{domain}^$dnsrewrite=NXDOMAIN" + (",denyallow=" if routed else "")
-        draft.shared += draft.rule(line, "block", rule + "|".join(routed), "a local domain")
-        draft.differs(line, "its names without records get NXDOMAIN by a rule under `block`")
+        elif domain in (*draft.routes, *special.NEVER_FORWARDED):
+            pass
+        elif draft.is_in_wildcard(domain):
+            draft.differs(line, "inside a wildcard record it is a block, which a pause lifts")
+            return [line]
+        else:
+            draft.add(line, "local_zones", [domain])
+        return []
 
 
 def _value(record: LocalRecord) -> str:

@@ -3,14 +3,15 @@
 import os
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
-from namesieve.errors import ConfigError, shown_url, without_passwords
-from namesieve.lists.compiled import Action
+from namesieve.errors import ConfigError, shown_url
+from namesieve.lists.compiled import Action, Dialect
+from namesieve.migrate.report import ANSWERS, FILTERING, Report
 from namesieve.migrate.trial import rule_problem, settings_problem
-from namesieve.rules.clients import NAME, Selector, parse_client, parse_mac, selector_text
+from namesieve.rules.clients import ID, NAME, Selector, parse_client, parse_mac, selector_text
 from namesieve.rules.records import LocalRecord, parse_record
 from namesieve.rules.routes import levels, route_domains
 from namesieve.system import host
@@ -28,17 +29,21 @@ _BOILERPLATE = re.compile(r"(?i)localhost(\..*|[46].*)?|broadcasthost|ip6-[a-z]+
 class DraftRule(NamedTuple):
     action: Action
     text: str
+    schedule: str | None = None
+    with_lists: bool = False  # it ranks as a list's line does, so it is not for [[rules]]
 
 
 class DraftList(NamedTuple):
     source: str
     action: Action = "block"
-    exact: bool = True  # as Pi-hole, AdGuard Home and Blocky read a plain name
+    dialect: Dialect | None = None
     refresh: float | None = None
     schedule: str | None = None
+    exclusive: bool = False
 
 
 Filter = DraftRule | DraftList
+_Kind = TypeVar("_Kind", DraftRule, DraftList)
 
 
 class DraftGroup(msgspec.Struct):
@@ -51,10 +56,11 @@ class DraftGroup(msgspec.Struct):
     is_named_by_rule: bool = False
 
 
-class Draft:
+class Draft(Report):
     """Takes only what will load. Whatever it turns down becomes a note for the user."""
 
     def __init__(self) -> None:
+        super().__init__()
         self.server = ""
         self.hosts_file = HOSTS_FILE
         self.keys: dict[str, Any] = {}  # by dotted key
@@ -67,18 +73,7 @@ class Draft:
         self.groups: list[DraftGroup] = []
         self.remarks: dict[Filter, str] = {}
         self.off: dict[str, list[Filter]] = {}  # written as comments, by the reason
-        self.notes: dict[str, None] = {}
         self._owners: dict[Selector, str] = {}
-
-    def note(self, kind: str, what: str, why: str = "") -> None:
-        text = f"{kind}: {what}" + (f": {why}" if why else "")
-        self.notes[printable(without_passwords(text))] = None
-
-    def left_out(self, what: str, why: str = "") -> None:
-        self.note("left out", what, why)
-
-    def differs(self, what: str, how: str) -> None:
-        self.note("differs", what, how)
 
     def set(self, old_key: str, values: dict[str, Any]) -> bool:
         """Set keys that stand or fall together."""
@@ -95,7 +90,8 @@ class Draft:
         for item in items:
             # Exempt domains are checked only while the protection is on.
             if problem := settings_problem({key: [item], "forwarding.rebind_protection": True}):
-                self.left_out(f"{old_key} {item}", problem)
+                weight = FILTERING if key in ("allow_from", "deny_from") else ANSWERS
+                self.left_out(f"{old_key} {item}", problem, weight)
             elif item not in self.keys.setdefault(key, []):
                 self.keys[key].append(item)
 
@@ -130,15 +126,16 @@ class Draft:
             pool = self.routes.setdefault(domain.lower().strip("."), [])
             pool += [text for text in usable if text not in pool]
 
-    def keep_from_wildcards(self, old_key: str, domain: str) -> bool:
-        """A route takes a domain out of a wider wildcard record. Say whether there is one."""
+    def is_in_wildcard(self, domain: str) -> bool:
+        above = (f"{mark}{name}" for name in levels(domain)[1:] for mark in (".", "*."))
+        return any(pattern in self.records for pattern in ("*", *above))
+
+    def keep_from_wildcards(self, old_key: str, domain: str) -> None:
+        """A route takes a domain out of a wider wildcard record."""
         own, *above = levels(domain)
-        patterns = ("*", *(f"{mark}{name}" for name in above for mark in (".", "*.")))
-        is_covered = any(pattern in self.records for pattern in patterns)
-        if is_covered and own not in self.routes:
+        if self.is_in_wildcard(domain) and own not in self.routes:
             pool = next((self.routes[name] for name in above if name in self.routes), [])
             self.route(old_key, own, list(pool))
-        return is_covered
 
     def record(self, old_key: str, pattern: str, value: str) -> None:
         try:
@@ -172,15 +169,43 @@ class Draft:
     def system_hosts(self) -> None:
         """The machine's hosts file, if it has more than boilerplate."""
         if not settings_problem({"lists": [{"source": self.hosts_file}]}):
-            self.shared.append(DraftList(self.hosts_file, "auto", exact=False))
+            self.shared.append(DraftList(self.hosts_file, "auto"))
 
-    def rule(self, old_key: str, action: Action, text: str, remark: str = "") -> list[Filter]:
+    def rule(self, old_key: str, rule: DraftRule, remark: str = "") -> list[DraftRule]:
         """The rule, or nothing if it cannot be used."""
-        if problem := rule_problem(action, text):
-            self.left_out(f"{old_key} {text}", problem)
+        if problem := rule_problem(rule.action, rule.text):
+            self.left_out(f"{old_key} {rule.text}", problem, FILTERING)
             return []
-        self.remarks.setdefault(rule := DraftRule(action, text), remark)
+        self.remarks.setdefault(rule, remark)
         return [rule]
+
+    def changed(self, item: _Kind, **fields: Any) -> _Kind:
+        """A copy that keeps the remark."""
+        self.remarks.setdefault(copy := item._replace(**fields), self.remarks.get(item, ""))
+        return copy
+
+    def blocks_with_lists(self, filters: Iterable[Filter]) -> list[Filter]:
+        """So that lists can allow their names. With a schedule, a rule has no such place."""
+        return [
+            self.changed(item, with_lists=True)
+            if isinstance(item, DraftRule) and item.action == "block" and not item.schedule
+            else item
+            for item in filters
+        ]
+
+    def schedule(self, name: str, times: list[str], zone: str = "") -> str | None:
+        """Return its name in the config, unless it cannot be used."""
+        values = {"timezone": zone or _time_zone(), "times": times}
+        if problem := settings_problem({"schedules": {"schedule": values}}):
+            self.left_out(f"the schedule {name}", problem, FILTERING)
+            return None
+        if not zone:
+            how = f"it has this machine's time zone, {values['timezone']}; check that"
+            self.differs(f"the schedule {name}", how)
+        name = printable(name)
+        while self.schedules.setdefault(name, values) != values:
+            name += "+"
+        return name
 
     def listed(self, item: DraftList, folder: str, remark: str = "") -> list[Filter]:
         """The list, or nothing if it cannot be used. A relative path starts at `folder`."""
@@ -194,22 +219,32 @@ class Draft:
         elif not problem:
             if "://" not in (source := source.removeprefix("file://")):
                 source = os.path.abspath(os.path.join(folder, source))
-            problem = settings_problem({"lists": [{"source": source, "action": item.action}]})
+            table = {"source": source, "action": item.action, "dialect": item.dialect}
+            problem = settings_problem({"lists": [table]})
         item = item._replace(source=shown_url(source) if "://" in source else source)
         self.remarks.setdefault(item, remark)
         if problem:
-            self.left_out(f"the list {item.source}", problem)
+            weight = FILTERING if item.dialect else ANSWERS
+            self.left_out(f"the list {item.source}", problem, weight)
             self.off.setdefault("could not be used", []).append(item)
         return [] if problem else [item]
 
     def switch_off(self, item: Filter, remark: str = "", why: str = "were switched off") -> None:
-        self.remarks.setdefault(item, remark)
+        if isinstance(item, DraftRule):
+            item = self.changed(item, with_lists=False)
+        self.remarks[item] = self.remarks.get(item) or remark
         self.off.setdefault(why, []).append(item)
 
     def stop_blocking(self, old_key: str) -> None:
+        """For when the groups have their rules."""
+        for group in (self.default, *self.groups):
+            timed = [i for i in group.filters if isinstance(i, DraftRule) and i.schedule]
+            group.filters = self.blocks_with_lists(i for i in group.filters if i not in timed)
+            for item in timed:
+                self.switch_off(item)
         remark = "blocking was off; remove this line to turn it on"
-        self.shared += self.rule(old_key, "allow", "@@||*^$important", remark)
-        self.differs(old_key, "blocking was off, so one line under `allow` allows every name")
+        self.shared += self.rule(old_key, DraftRule("allow", "*"), remark)
+        self.differs(old_key, "blocking was off, so a rule allows every name", FILTERING)
 
     def group(self, name: str, clients: Iterable[str]) -> DraftGroup:
         """A new group, with those of the clients that are sound and in no other."""
@@ -221,15 +256,36 @@ class Draft:
             try:
                 key = parse_client(text)
             except ConfigError as error:
-                self.left_out(f"the client {text}", str(error))
+                self.left_out(f"the client {text}", str(error), FILTERING)
                 continue
             if key not in self._owners:
                 group.clients.append(selector_text(key))
             if (owner := self._owners.setdefault(key, group.name)) != group.name:
-                self.left_out(f"the client {text} of {name}", f"it is in {owner} already")
+                self.left_out(
+                    f"the client {text} of {name}", f"it is in {owner} already", FILTERING
+                )
         if group.clients:
             self.groups.append(group)
         return group
+
+    def note_identities(self) -> None:
+        """For a server that knows a client by its address before its MAC or name."""
+        kinds = [
+            {is_network(text) for text in group.clients if not text.startswith(ID)}
+            for group in self.groups
+        ]
+        if len(list(filter(None, kinds))) > 1 and len(set().union(*kinds)) > 1:
+            how = "a device's MAC address or name now wins over its IP address"
+            self.differs("clients", how, FILTERING)
+
+    def note_allowed_aliases(self) -> None:
+        """For a server that judges each record of an answer by itself."""
+        for item in (item for group in (self.default, *self.groups) for item in group.filters):
+            if item.action == "allow" or (
+                isinstance(item, DraftList) and item.dialect == "adguard"
+            ):
+                how = "the aliases and addresses that follow it are no longer checked"
+                self.differs("an allowed CNAME target in an answer", how)
 
     def name_device(self, client: str, name: str) -> None:
         """A network is no device, and a client that is given by name has one."""
@@ -253,6 +309,14 @@ def is_network(text: str) -> bool:
     except ConfigError:
         return False
     return True
+
+
+def _time_zone() -> str:
+    for name in (os.environ.get("TZ", "").lstrip(":"), os.path.realpath("/etc/localtime")):
+        schedule = {"timezone": (zone := name.rpartition("zoneinfo/")[2]), "times": []}
+        if not settings_problem({"schedules": {"schedule": schedule}}):
+            return zone
+    return "UTC"
 
 
 def _secret_in(url: str) -> str | None:

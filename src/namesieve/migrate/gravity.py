@@ -1,10 +1,11 @@
-"""The tables of Pi-hole's gravity database: as SQLite, as its SQL dump, or as Teleporter's JSON."""
+"""The tables of Pi-hole's gravity database: as SQLite, its SQL dump, Teleporter's JSON or text."""
 
 import contextlib
 import itertools
 import json
 import os
 import pathlib
+import re
 import sqlite3
 from collections.abc import Iterator
 from typing import Any
@@ -24,6 +25,8 @@ _TABLES = (
 )
 # In the order of `domainlist.type`.
 _DOMAIN_FILES = ("whitelist.exact", "blacklist.exact", "whitelist.regex", "blacklist.regex")
+# Pi-hole 4's files, each with the type of its rows in `domainlist`.
+TEXT_FILES = {"adlists.list": None, "whitelist.txt": 0, "blacklist.txt": 1, "regex.list": 3}
 _STEPS_A_CALL = 10_000
 _FOR_A_DUMP = (
     *(sqlite3.SQLITE_CREATE_TABLE, sqlite3.SQLITE_CREATE_INDEX, sqlite3.SQLITE_CREATE_VIEW),
@@ -35,7 +38,8 @@ _FOR_A_DUMP = (
 
 def has_tables(files: Bundle) -> bool:
     stems = (*_TABLES, *_DOMAIN_FILES)
-    return any(map(files.find, ("gravity.db", "gravity.db.sql", *(f"{s}.json" for s in stems))))
+    names = ("gravity.db", "gravity.db.sql", *(f"{stem}.json" for stem in stems), *TEXT_FILES)
+    return any(map(files.find, names))
 
 
 def read_tables(files: Bundle) -> Tables:
@@ -52,6 +56,20 @@ def read_tables(files: Bundle) -> Tables:
         if key := files.find(f"{name}.json"):
             rows = [row | {"type": kind} for row in _json(files, key)]
             tables.setdefault("domainlist", []).extend(rows)
+    return tables or _from_texts(files)
+
+
+def _from_texts(files: Bundle) -> Tables:
+    tables: Tables = {"adlist": [], "domainlist": []}
+    for name, kind in TEXT_FILES.items():
+        key = files.find(name)
+        for line in map(str.strip, files.text(key).split("\n")) if key else ():
+            if kind is None and (url := re.fullmatch(r"(#\s*)?(\w+://\S+)(\s.*)?", line)):
+                tables["adlist"].append({"address": url[2], "enabled": int(not url[1])})
+            elif kind is not None and line[:1] not in ("", "#"):
+                tables["domainlist"].append({"domain": re.split(r"\s+#", line)[0], "type": kind})
+        if len(tables["adlist"] + tables["domainlist"]) > MAX_ROWS:
+            raise _too_many(name)
     return tables
 
 

@@ -7,10 +7,19 @@ from typing import Any
 
 from namesieve.config.units import Duration
 from namesieve.migrate.draft import Draft
+from namesieve.migrate.report import ANSWERS, FILTERING, MINOR
 
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True)
 _TRUTH |= dict.fromkeys(("false", "no", "off", "0"), False)
 _EMPTY: tuple[object, ...] = (None, "", [], {})
+# How much a key matters that no reader took. Any other is minor.
+_WEIGHTS = {
+    FILTERING: r"useAsClient|EDNS0ECS|CNAME_?deep|AandAAAA|A_AND_AAAA|ignore_?Localhost"
+    r"|(deny|allow|black|white)lists|clientGroups|\.(list)?schedules?\b|_clients|blocked_(hosts|services)"
+    r"|^(user_rules|(whitelist_)?filters|clients(\.persistent)?|blocking)$",
+    ANSWERS: r"rewrite|dns64|subnet\.enabled|ecs\.|ipset|reply\.|mapping|Unmapped|specialUse"
+    r"|fallback|^upstreams?\.(groups|default)|dhcp\.enabled|ESNI",
+}
 
 NO_DHCP = "namesieve has no DHCP server"
 NO_DASHBOARD = "the dashboard has its own address and login; set `web` to turn it on"
@@ -92,17 +101,13 @@ class OldSettings:
     def report_rest(self, defaults: str = "", reasons: Mapping[str, str] | None = None) -> None:
         """`defaults` has words like KEY=VALUE or KEY=ONE|OTHER. Keys and values may be globs."""
         usual = [word.split("=") for word in defaults.split()]
-        by_reason: dict[tuple[str, str], list[str]] = {}
         for key, value in self._leaves(self._values, ""):
             choices = [c for glob, v in usual if fnmatchcase(key, glob) for c in v.split("|")]
             if any(fnmatchcase(_plain(value), choice.lower()) for choice in choices):
                 continue
             found = (text for glob, text in (reasons or {}).items() if fnmatchcase(key, glob))
-            reason = next(found, "")
-            section = key.partition(".")[0] if "." in key and not reason else ""
-            by_reason.setdefault((reason, section), []).append(self._prefix + key)
-        for (reason, _), keys in by_reason.items():
-            self._draft.left_out(", ".join(keys), reason)
+            weights = (w for w, sign in _WEIGHTS.items() if re.search(sign, key, re.IGNORECASE))
+            self._draft.left_out(self._prefix + key, next(found, ""), next(weights, MINOR))
 
     def _take(self, keys: tuple[str, ...], convert: Any) -> Any:
         for key in keys:

@@ -1,4 +1,4 @@
-"""Pi-hole 5 and 6. Keys in capitals are those of version 5."""
+"""Pi-hole 4, 5 and 6. Keys in capitals are those before version 6."""
 
 import os
 import posixpath
@@ -9,9 +9,10 @@ from typing import Any
 from namesieve.migrate import gravity
 from namesieve.migrate.bundle import Bundle, syntax_error
 from namesieve.migrate.dnsmasq import DnsmasqImport, DnsmasqOptionFiles, Option, is_included
-from namesieve.migrate.draft import Draft
+from namesieve.migrate.draft import Draft, DraftRule
 from namesieve.migrate.oldsettings import NO_DASHBOARD, NO_DHCP, OldSettings
 from namesieve.migrate.pihole_groups import PiholeGroups
+from namesieve.migrate.report import FILTERING, MINOR
 
 _DEFAULTS = """
     dns.CNAMEdeepInspect=true dns.blockESNI=true dns.EDNS0ECS=true dns.ignoreLocalhost=false
@@ -50,7 +51,8 @@ _REASONS = {
 }
 # What Pi-hole 5 writes into 01-pihole.conf whatever its settings are.
 _STOCK_OPTION = re.compile(
-    r"addn-hosts=/etc/pihole/\w+\.list|localise-queries=|cache-size=10000|local-ttl=2|log-.*"
+    r"addn-hosts=/etc/pihole/(local|custom|gravity|black)\.list|localise-queries="
+    r"|cache-size=10000|local-ttl=2|log-.*"
     r"|dhcp-name-match=.*|dhcp-ignore-names=.*|trust-anchor=\.,.*|edns-packet-max=1232"
     r"|server=/use-application-dns\.net/|except-interface=nonexisting"
 )
@@ -82,11 +84,13 @@ def read_pihole(files: Bundle, draft: Draft) -> None:
     if gravity.has_tables(files):
         PiholeGroups(gravity.read_tables(files), draft).read()
     else:
-        mend = "they are in gravity.db; import a Teleporter archive or the folder /etc/pihole"
-        draft.left_out("lists, domains, groups and clients", mend)
+        mend = "import a Teleporter archive, or /etc/pihole with its gravity.db or adlists.list"
+        draft.left_out("lists, domains, groups and clients", mend, FILTERING)
+    if not old.flag("dns.blocking.active", "BLOCKING_ENABLED", default=True):
+        draft.stop_blocking("blocking")
     old.report_rest(_DEFAULTS, _REASONS)
     if files.is_archive and files.unread:
-        draft.left_out("the files " + ", ".join(sorted(files.unread)))
+        draft.left_out("the files " + ", ".join(sorted(files.unread)), weight=MINOR)
 
 
 def _toml(name: str, text: str) -> dict[str, Any]:
@@ -120,14 +124,12 @@ def _blocking(old: OldSettings, draft: Draft) -> None:
         if mode == "IP" or draft.keys["block_reply"] == "null":
             how = f"`block_reply` takes one address, and is {draft.keys['block_reply']}"
             draft.differs(f"the blocking mode {mode}", how)
-    if not old.flag("dns.blocking.active", "BLOCKING_ENABLED", default=True):
-        draft.stop_blocking("blocking")
     wanted = [names for keys, names in _CANARIES.items() if old.flag(*keys, default=True)]
     if len(wanted) == len(_CANARIES):
         draft.keys["block_bypass"] = True
     elif wanted:
         for name in wanted[0]:
-            draft.shared += draft.rule("specialDomains", "block", f"|{name}^")
+            draft.shared.append(DraftRule("block", f"|{name}^", with_lists=True))
 
 
 def _logging(old: OldSettings, draft: Draft) -> None:
@@ -170,7 +172,10 @@ def _resolving(old: OldSettings, files: Bundle, draft: Draft, is_six: bool) -> N
     for key in filter(None, map(files.find, ["etc/hosts", *([] if is_six else ["custom.list"])])):
         draft.host_lines(key, files.text(key).split("\n"), domain if expands else "")
     reader = DnsmasqImport(draft, reads_disk=not files.is_archive)
+    before = len(draft.shared)
     reader.read(options)
+    if any(isinstance(item, DraftRule) for item in draft.shared[before:]):
+        draft.differs("dnsmasq's own blocks", "a pause or an allow rule now lifts them", FILTERING)
     if old.flag("dhcp.active", "DHCP_ACTIVE"):
         draft.left_out("DHCP", f"{NO_DHCP}; turn the router's on before you stop Pi-hole")
         if (leases := files.find("dhcp.leases")) and isinstance(path := files.files[leases], str):
@@ -200,7 +205,8 @@ def _as_options(old: OldSettings, draft: Draft, domain: str, is_six: bool) -> li
     if mode in ("SINGLE", "BIND") and interface:
         options.append(Option("interface", interface))
     if mode != "LOCAL":
-        draft.differs(f"the listening mode {mode}", "only private networks may ask; see allow_from")
+        how = "only private networks may ask; see allow_from"
+        draft.differs(f"the listening mode {mode}", how, FILTERING)
     return options + _conditional_forwarding(old, draft, needs_domain)
 
 

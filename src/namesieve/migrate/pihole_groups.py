@@ -1,14 +1,15 @@
 """Pi-hole's lists, domains, groups and clients."""
 
 import re
+from collections.abc import Sequence
 
 from namesieve.errors import ConfigError
 from namesieve.lists.compiled import Action
 from namesieve.migrate.draft import Draft, DraftList, DraftRule, Filter, is_network
 from namesieve.migrate.gravity import Row, Tables
+from namesieve.migrate.report import FILTERING
 from namesieve.migrate.trial import rule_problem
 from namesieve.rules.clients import parse_mac
-from namesieve.rules.patterns import compile_regex
 from namesieve.system.address import parse_ip
 
 _DEFAULT = "0"
@@ -33,7 +34,7 @@ class PiholeGroups:
                 key = (table, _cell(row, f"{table}_id"))
                 self._links.setdefault(key, set()).add(_cell(row, "group_id"))
         self._mixes: dict[frozenset[str], list[str]] = {}
-        self._filters: list[tuple[frozenset[str], list[Filter]]] = []
+        self._filters: list[tuple[frozenset[str], Sequence[Filter]]] = []
         self._usual = frozenset({_DEFAULT} - self._disabled)
 
     def read(self) -> None:
@@ -47,15 +48,14 @@ class PiholeGroups:
         for table in ("adlist", "domainlist"):
             for row in self._tables.get(table, ()):
                 self._filter(table, row, in_use)
-        self._put_own_blocks_first()
         draft.default.filters += self._filters_of(self._usual)
         for mix, clients in self._mixes.items():
             name = "+".join(sorted(self._names.get(key, f"group {key}") for key in mix))
             name = "as-default" if mix == self._usual else name or "unfiltered"
             draft.group(name, clients).filters = self._filters_of(mix)
-        kinds = [set(map(is_network, clients)) for clients in self._mixes.values()]
-        if len(kinds) > 1 and len(set().union(*kinds)) > 1:
-            draft.differs("clients", "a device's MAC address or name now wins over its IP address")
+        draft.note_identities()
+        if draft.records and self._filters:
+            draft.differs("local records", "they now win over the lists and rules that block them")
 
     def _groups_of(self, table: str, row: Row) -> frozenset[str]:
         """Without the table of links, all is in the default group, as when Pi-hole restores it."""
@@ -64,14 +64,20 @@ class PiholeGroups:
         return frozenset(self._links.get((table, _cell(row, "id")), set()) - self._disabled)
 
     def _filters_of(self, mix: frozenset[str]) -> list[Filter]:
-        return [item for groups, found in self._filters if groups & mix for item in found]
+        """An allowlist wins over a regular expression that blocks, but not over an exact block."""
+        found = [item for groups, items in self._filters if groups & mix for item in items]
+        if any(isinstance(item, DraftList) and item.action == "allow" for item in found):
+            regexes = [i for i in found if isinstance(i, DraftRule) and i.text.startswith("/")]
+            weaker = dict(zip(regexes, self._draft.blocks_with_lists(regexes), strict=True))
+            return [weaker.get(i, i) if isinstance(i, DraftRule) else i for i in found]
+        return found
 
     def _client(self, row: Row) -> None:
         client = _cell(row, "ip")
         if not (is_network(client) or parse_mac(client)):
             if client.startswith(":"):
                 why = "a group cannot be for an interface; add its network to one"
-                self._draft.left_out(f"the client {client}", why)
+                self._draft.left_out(f"the client {client}", why, FILTERING)
                 return
             client = f"name:{client}"
         if comment := _remark(row):
@@ -83,7 +89,7 @@ class PiholeGroups:
         items: list[Filter]
         if table == "adlist":
             action: Action = "allow" if _cell(row, "type") == "1" else "block"
-            items = [DraftList(_cell(row, "address"), action)]
+            items = [DraftList(_cell(row, "address"), action, "pihole")]
         else:
             items = self._rules(_cell(row, "type"), _cell(row, "domain"))
         for item in items:
@@ -94,26 +100,30 @@ class PiholeGroups:
             elif isinstance(item, DraftList):
                 self._filters.append((groups, draft.listed(item, "/etc/pihole", remark)))
             else:
-                self._filters.append((groups, draft.rule("the rule", *item, remark)))
+                self._filters.append((groups, draft.rule("the rule", item, remark)))
 
     def _rules(self, kind: str, text: str) -> list[Filter]:
         action: Action = "allow" if kind in (_EXACT_ALLOW, _REGEX_ALLOW) else "block"
         try:
             if kind in (_REGEX_ALLOW, _REGEX_BLOCK):
-                return [DraftRule(action, rule) for rule in self._regex(text, action)]
+                return list(self._regex(text, action))
             if kind not in (_EXACT_ALLOW, _EXACT_BLOCK):
                 raise ConfigError(f"its type is unknown ({kind})")
             if not re.fullmatch(r"[\w.-]+", text):
                 raise ConfigError("it is no name, so it matched nothing")
         except ConfigError as error:
-            self._draft.left_out(f"the rule {text}", str(error))
+            self._draft.left_out(f"the rule {text}", str(error), FILTERING)
             return []
         return [DraftRule(action, f"|{text.strip('.')}^")]
 
-    def _regex(self, text: str, action: Action) -> list[str]:
+    def _regex(self, text: str, action: Action) -> list[DraftRule]:
         """Between slashes it cannot be taken for a name or a glob."""
         pattern, *extensions = re.sub(r"\(\?#[^()]*\)", "", text).split(";")
         pattern = _WORD_EDGE.sub(lambda match: r"\b" if match[1] else match[0], pattern)
+        pattern = (
+            ".*" if re.fullmatch(r"\^?(\.[*+]?|\(\.[*+]\))?|(\.[*+]?)?\$", pattern) else pattern
+        )
+        pattern = f"(?:{pattern})" if pattern.startswith("/") else pattern  # // starts a comment
         modifiers, replies = [], []
         for keyword, _, value in (item.lower().partition("=") for item in extensions if item):
             if keyword == "querytype":
@@ -125,33 +135,20 @@ class PiholeGroups:
             elif action == "block":
                 replies.append(value)
 
-        def rule(*more: str) -> str:
-            return (
-                f"/{pattern}/" + ("$" if modifiers or more else "") + ",".join([*modifiers, *more])
-            )
+        def rule(*more: str) -> DraftRule:
+            options = ",".join([*modifiers, *more])
+            return DraftRule(action, f"/{pattern}/" + (options and f"${options}"))
 
         named = [rule(f"dnsrewrite={_REPLIES.get(reply, reply)}") for reply in replies]
         is_known = all(reply in _REPLIES or parse_ip(reply) for reply in replies)
-        if not is_known or any(rule_problem(action, item) for item in named):
+        if not is_known or any(rule_problem(action, item.text) for item in named):
             self._draft.differs(f"the rule {text}", "it gets `block_reply`")
             return [rule()]
+        if any(map(parse_ip, replies)):
+            how = "the address is now given in a pause too, and wins over lists and allow rules"
+            self._draft.differs(f"the rule {text}", how, FILTERING)
+            return [item._replace(with_lists=True) for item in named]
         return named or [rule()]
-
-    def _put_own_blocks_first(self) -> None:
-        """In Pi-hole an exact block beats a subscribed allowlist, but not an own allow rule."""
-        allows = [item for _, found in self._filters for item in found if item.action == "allow"]
-        if not any(isinstance(item, DraftList) for item in allows):
-            return
-        own = {item.text for item in allows if isinstance(item, DraftRule)}
-        regexes = [compile_regex(text[1 : text.rindex("/")]) for text in own if text[0] == "/"]
-        for _, found in self._filters:
-            for place, item in enumerate(found):
-                if isinstance(item, DraftRule) and item.text[0] == "|" and item.text not in own:
-                    name = item.text[1:-1].encode()
-                    if not any(regex.search(name) for regex in regexes):
-                        found[place] = item._replace(text=f"{item.text}$important")
-                        self._draft.remarks[found[place]] = self._draft.remarks[item]
-        self._draft.differs("subscribed allowlists", "they win over regular expressions that block")
 
 
 def _cell(row: Row, column: str) -> str:

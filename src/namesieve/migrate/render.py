@@ -20,6 +20,9 @@ _ABOUT = {
     "listen": "Where to answer. Without allow_from, only private networks may ask.",
     "upstreams": "Where other names are asked.",
     "block_reply": "The reply to a blocked name: nxdomain, refused, nodata, null or an address.",
+    "deny_from": "Clients that are refused.",
+    "disabled_types": "Every name gets an empty answer for these.",
+    "local_zones": "Domains that are never forwarded.",
     "records": "Local records. `*.name` is everything below a name, and `.name` is the name too.",
     "routes": "Conditional forwarding. [] leads back to the default upstreams.",
     "devices.names": "The names that devices are shown by.",
@@ -27,12 +30,8 @@ _ABOUT = {
 
 
 def render(draft: Draft, origin: str) -> str:
-    groups = _groups_that_matter(draft)
-    everyone = [draft.default, *groups]
-    common = set(draft.default.filters).intersection(*(group.filters for group in groups))
-    shared = _unique([*draft.shared, *(item for item in draft.default.filters if item in common)])
-    common.update(shared)
-    own = _unique(item for group in everyone for item in group.filters if item not in common)
+    everyone, shared = [draft.default, *draft.groups], draft.shared
+    own = _unique(item for group in everyone for item in group.filters)
     names = _list_names(item for item in own if isinstance(item, DraftList))
 
     lines = _comment(f"Imported from {draft.server}: {origin}")
@@ -41,8 +40,8 @@ def render(draft: Draft, origin: str) -> str:
     for key in (key for key in keys if "." not in key):
         lines += ["", *_comment(_ABOUT.get(key, "")), *_pair(key, draft.keys[key])]
     lines += ["", "# The dashboard and its query log:", '# web = "127.0.0.1:8053"']
-    if rules := _rules(draft, shared):
-        lines += ["", "# Rules for every client. `|name^` is that name alone.", *rules]
+    if rules := _rules(draft, _with_lists(shared)):
+        lines += ["", "# These rank with the lists' own rules, as they did.", *rules]
     tables: dict[str, dict[str, Any]] = {}
     for table, _, key in (key.partition(".") for key in keys if "." in key):
         tables.setdefault(table, {})[key] = draft.keys[f"{table}.{key}"]
@@ -57,36 +56,44 @@ def render(draft: Draft, origin: str) -> str:
         if isinstance(item, DraftList):
             lines += ["", *_list(draft, item, names.get(item))]
     for group in everyone:
-        if body := _group(draft, group, common, names):
+        if body := _group(draft, group, names):
             about = "" if group.clients else "All other clients."
             lines += ["", *_comment(about), f"[groups.{_key(group.name)}]", *body]
+    lines += _rule_tables(draft, shared, None)
+    for group in everyone:
+        lines += _rule_tables(draft, group.filters, group.name)
     for reason, items in draft.off.items():
         lines += ["", f"# These {reason}:"]
         off = [_list(draft, i, None) for i in _unique(items) if isinstance(i, DraftList)]
-        for part in filter(None, (_rules(draft, _unique(items)), *off)):
-            lines += ["#", *(f"# {without_passwords(line)}" for line in part)]
-    if draft.notes:
+        for part in filter(None, (_rule_tables(draft, _unique(items), None)[1:], *off)):
+            lines += ["#", *(f"# {without_passwords(line)}".rstrip() for line in part)]
+    if notes := draft.lines(is_whole=True):
         lines += ["", "# What the import reported:"]
-        lines += [line for note in draft.notes for line in _comment(note, "  ")]
+        lines += [line for note in notes for line in _comment(note, "  ")]
     return "\n".join(lines) + "\n"
 
 
-def _groups_that_matter(draft: Draft) -> list[DraftGroup]:
-    """A group like the default one matters only if its clients could fall into a wider one."""
-    usual = (set(draft.default.filters), draft.default.keys)
-    special = [g for g in draft.groups if g.is_named_by_rule or (set(g.filters), g.keys) != usual]
-    is_wide = any(re.search("[/*]", client) for group in special for client in group.clients)
-    return draft.groups if is_wide else special
-
-
-def _group(
-    draft: Draft, group: DraftGroup, common: set[Filter], names: dict[DraftList, str]
-) -> list[str]:
-    own = _unique(item for item in group.filters if item not in common)
+def _group(draft: Draft, group: DraftGroup, names: dict[DraftList, str]) -> list[str]:
     values: dict[str, Any] = {"clients": group.clients} if group.clients else {}
     if names:
-        values["lists"] = [names[item] for item in own if isinstance(item, DraftList)]
-    return [*_pairs(values | group.keys), *_rules(draft, own)]
+        values["lists"] = [names[item] for item in group.filters if isinstance(item, DraftList)]
+    return [*_pairs(values | group.keys), *_rules(draft, _with_lists(group.filters))]
+
+
+def _with_lists(filters: list[Filter]) -> list[DraftRule]:
+    return [item for item in filters if isinstance(item, DraftRule) and item.with_lists]
+
+
+def _rule_tables(draft: Draft, filters: list[Filter], group: str | None) -> list[str]:
+    tables: dict[str | None, list[DraftRule]] = {}
+    for item in filters:
+        if isinstance(item, DraftRule) and not item.with_lists:
+            tables.setdefault(item.schedule, []).append(item)
+    lines = []
+    for schedule, rules in tables.items():
+        values = {key: value for key, value in (("group", group), ("schedule", schedule)) if value}
+        lines += ["", "[[rules]]", *_pairs(values), *_rules(draft, rules)]
+    return lines
 
 
 def _list_names(lists: Iterable[DraftList]) -> dict[DraftList, str]:
@@ -111,10 +118,10 @@ def _list(draft: Draft, item: DraftList, name: str | None) -> list[str]:
     return [*_comment(draft.remarks.get(item, "")[:200]), "[[lists]]", *_pairs(values)]
 
 
-def _rules(draft: Draft, filters: list[Filter]) -> list[str]:
+def _rules(draft: Draft, filters: list[DraftRule]) -> list[str]:
     lines = []
     for action in ("block", "allow"):
-        if rules := [i for i in filters if isinstance(i, DraftRule) and i.action == action]:
+        if rules := [rule for rule in filters if rule.action == action]:
             lines.append(f"{action} = [")
             for rule in rules:
                 remark = _safe(draft.remarks.get(rule, ""))[:200]

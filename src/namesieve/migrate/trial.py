@@ -10,6 +10,7 @@ from namesieve.errors import ConfigError
 from namesieve.lists.compiled import Action, Mode
 from namesieve.lists.store import ListStore
 from namesieve.lists.syntax.parse import compile_lines
+from namesieve.rules.view import View
 
 
 @functools.cache
@@ -18,10 +19,21 @@ def _baseline() -> Settings:
     return load(Source(overrides={"upstreams": []}, keeps_state=False), ListStore())
 
 
-def settings_problem(values: dict[str, Any]) -> str | None:
+def _load(values: dict[str, Any]) -> Settings:
     source = Source(overrides={"upstreams": [], **values}, keeps_state=False)
+    return load(source, ListStore(), previous=_baseline())
+
+
+def default_view(values: dict[str, Any]) -> View | None:
     try:
-        settings = load(source, ListStore(), previous=_baseline())
+        return _load(values).policy.view(None, 0)
+    except ConfigError:
+        return None
+
+
+def settings_problem(values: dict[str, Any]) -> str | None:
+    try:
+        settings = _load(values)
     except ConfigError as error:
         return re.sub(r"^settings: \S+: ", "", str(error))
     if any(item.report.skipped and not item.report.rules for item in settings.lists):
