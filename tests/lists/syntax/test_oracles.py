@@ -151,14 +151,14 @@ def outcomes(address, questions):
     return found
 
 
-def compare(program, config, command, port, server):
+def compare(program, config, command, port, server, chosen=CHOSEN):
     with daemon(command, ("127.0.0.1", port)):
         theirs = outcomes(("127.0.0.1", port), QUESTIONS + ADDRESS_QUESTIONS)
     differences = []
     for (name, rtype), ours in outcomes(server.address, QUESTIONS).items():
         addresses = [theirs[name, item] for item in ("A", "AAAA")]
         case = Case(program, config, name, rtype, ours, theirs[name, rtype], addresses)
-        if ours[:2] != case.theirs[:2] and not any(is_chosen(case) for is_chosen in CHOSEN):
+        if ours[:2] != case.theirs[:2] and not any(is_chosen(case) for is_chosen in chosen):
             said = [f"{item.rcode} {sorted(item.values)}" for item in (case.theirs, ours)]
             differences.append(f"{name} {rtype}: {program} {said[0]}, we {said[1]}")
     if differences:
