@@ -205,7 +205,16 @@ class AdguardHome:
         for later in [(asked.target, "CNAME"), (asked.address, "A")] * own["filtering_enabled"]:
             _, why = (later[0] and self.by_rules(*later, client["name"], True)) or (None, "")
             if why == "rule" or "hosts line" in why:
-                is_behind = reason == "later allowed"
+                is_behind = (
+                    any(
+                        item.is_allow
+                        and reason
+                        and item.matches(asked.target, "CNAME", client["name"])
+                        for lines in (self.rules, *self.lists)
+                        for item in lines
+                    )
+                    or reason == "later allowed"
+                )
                 return BLOCKED, "address behind an allowed target" if is_behind else f"later {why}"
             reason = reason or (why and f"later {why}")
         return upstream, reason
@@ -270,9 +279,10 @@ def a_service_is_blocked_behind_an_alias(case):
     return None
 
 
-def a_service_wins_over_a_hosts_line(case):
-    if case.why.startswith("hosts line") and case.rule.text.startswith("service:"):
-        return "blocked services", "hosts line"
+def a_block_wins_over_a_hosts_line(case):
+    is_service = case.why == "hosts line" and case.rule.text.startswith("service:")
+    if is_service or (case.why == "hosts lines" and case.ours == BLOCKED):
+        return "hosts line", "now wins over it"
     return None
 
 
@@ -293,7 +303,7 @@ def test_every_difference_is_in_the_report(seed, move, write):
         comparing.an_allowed_target_ends_the_checks,
         home.an_allowlist_lifts_a_rewrite_in_a_pause,
         home.answers_are_screened_by_other_means,
-        a_service_wins_over_a_hosts_line,
+        a_block_wins_over_a_hosts_line,
         a_blocking_rewrite_is_a_block,
         a_blocked_host_is_a_rule,
         nothing_lifts_safe_search,

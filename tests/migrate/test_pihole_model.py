@@ -136,6 +136,12 @@ class Pihole:
         return None
 
 
+def a_block_beside_an_allow_for_one_type_yields_to_an_allowlist(case):
+    is_lifted = case.why == "denied" and case.ours == UPSTREAM
+    name = case.asked.name if case.rule.text else case.asked.target
+    return [f"the block |{name}^", "an allowlist now lifts it"] * is_lifted
+
+
 def an_address_to_reply_with_is_a_rewrite(case):
     if REPLY in case.rule.text or (case.why or "").endswith(REPLY):
         return f";reply={REPLY}", "wins over lists and allow rules"
@@ -152,5 +158,6 @@ def test_every_difference_is_in_the_report(seed, move, write):
         pihole.a_mac_wins_over_an_address,
         pihole.a_record_wins_over_a_block,
         an_address_to_reply_with_is_a_rewrite,
+        a_block_beside_an_allow_for_one_type_yields_to_an_allowlist,
     ]
     comparing.compare(moved, pihole, comparing.questions(pick, DEVICES, NAMES), excuses)

@@ -51,14 +51,13 @@ class AdguardFilters:
                 how = "it now gets the rewrites, though its filtering was off"
                 draft.differs(f"the group {group.name}", how)
         draft.note_allowed_aliases()
-        if lists or rules:
+        if lists or old.peek("user_rules"):
             how = "blocks now count also behind a rewrite or safe search, and $dnstype goes by the"
             how += " query's type; a target's rewrites and hosts lines do not count"
             draft.differs("CNAME targets and addresses in answers", how)
-        if lists and self._gives_addresses and any(client.services for client in clients):
-            draft.differs(
-                "blocked services", "they now win over the address in a list's hosts line"
-            )
+        if lists and self._gives_addresses:
+            how = "a blocked service, or another line that blocks the name, now wins over it"
+            draft.differs("the address in a list's hosts line", how)
         if not any(client.is_filtered for client in clients):
             draft.differs("filtering_enabled", "it was off, so no list or rule is used", FILTERING)
             for item in (*lists, *rules):

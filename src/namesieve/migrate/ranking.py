@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from namesieve.lists import services
-from namesieve.migrate.draft import Draft, DraftGroup, DraftRule, Filter
+from namesieve.migrate.draft import Draft, DraftGroup, DraftList, DraftRule, Filter
 from namesieve.migrate.report import FILTERING
 from namesieve.rules.patterns import compile_regex
 from namesieve.wire.names import is_within
@@ -44,6 +44,7 @@ def settle(draft: Draft) -> None:
 
 def _in_one_group(draft: Draft, filters: list[Filter]) -> Iterator[Filter]:
     allows = _Allows(filters)
+    has_allowlist = any(isinstance(item, DraftList) and item.action == "allow" for item in filters)
     for item in filters:
         if not (isinstance(item, DraftRule) and _is_ranked_block(item)):
             yield item
@@ -52,6 +53,8 @@ def _in_one_group(draft: Draft, filters: list[Filter]) -> Iterator[Filter]:
         wider = [allow for allow in met if _may_be_closer(item.text, allow.text)]
         if not item.schedule:
             yield draft.changed(item, with_lists=any(not allow.schedule for allow in wider))
+            if has_allowlist and wider and all("$dnstype=" in allow.text for allow in wider):
+                draft.differs(f"the block {item.text}", "an allowlist now lifts it", FILTERING)
             continue
         yield item
         yield from (draft.changed(a, schedule=item.schedule) for a in met if not a.schedule)
