@@ -264,3 +264,16 @@ def test_the_folder_of_version_4(tmp_path, write):
     assert moved.answer("nas.example") == ["10.0.0.7"]
     assert '# source = "https://lists.example/off"' in moved.text
     assert "gravity" not in moved.notes
+
+
+def test_an_allow_for_everyone_still_wins_over_a_groups_block(move):
+    links = [(1, 0), (1, 1), (2, 1)]
+    tables = {
+        "whitelist.exact": [{"id": 1, "domain": "school.example"}],
+        "blacklist.regex": [{"id": 2, "domain": "example"}],
+        "domainlist_by_group": [{"domainlist_id": row, "group_id": group} for row, group in links],
+        "client": [{"id": 1, "ip": KID}],
+        "client_by_group": [{"client_id": 1, "group_id": 1}],
+    }
+    moved = move(tar_of({f"{name}.json": json.dumps(rows) for name, rows in tables.items()}))
+    assert moved.blocked("school.example", "games.example", client=KID) == ["games.example"]
