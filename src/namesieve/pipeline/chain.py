@@ -14,7 +14,7 @@ class AliasChain:
 
     def __init__(self, is_local: bool) -> None:
         self.targets: tuple[str, ...] = ()  # of the aliases that were looked up
-        self.outcome = self.upstream = ""  # of the latest look-up that was no cache hit
+        self.outcome = self.answered_by = ""  # of the latest look-up that was no cache hit
         self.own_names: set[str] = set()  # those that have a local alias
         self._security = SECURE
         self._records: list[ResourceRecord] = []

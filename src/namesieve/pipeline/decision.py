@@ -83,7 +83,7 @@ class Decision:
             if verdict.aliases:
                 outcome = LOCAL
             elif entry is None or outcome == CACHED:
-                outcome, upstream = chain.outcome, chain.upstream
+                outcome, upstream = chain.outcome, chain.answered_by
         assert answer is not None
         types = self.view.disabled_types
         if types and (answer.counts[2] or self.asked.qtype in _WITH_OTHER_TYPES):
@@ -108,7 +108,7 @@ class Decision:
         chain.add(aged, entry.security, self.question, [self.name, *targets[:-1]])
         chain.targets += targets
         if outcome != CACHED or not chain.outcome:
-            chain.outcome, chain.upstream = outcome, upstream
+            chain.outcome, chain.answered_by = outcome, upstream
         self._go_on(_LOOP if is_loop or len(chain.targets) > MAX_ALIASES else onward, targets[-1])
         return True
 
