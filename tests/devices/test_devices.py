@@ -12,9 +12,11 @@ from namesieve.devices.leases import parse_leases
 from namesieve.errors import ConfigError, NamesieveError
 from namesieve.querylog.reader import Search, reading, typed_search
 from namesieve.reports.replay import replay
+from namesieve.rules.clients import Device
 from namesieve.service.control import contacts
 from namesieve.system import host
 from tests.support.certificates import Certificates
+from tests.support.lists import Loaded
 from tests.support.messages import parse, question, status, until, values
 from tests.support.running import run
 
@@ -267,6 +269,8 @@ def test_a_forwarders_own_query_is_not_this_hosts(serve, own):
     [
         *((f"{label}.example.com", "") for label in ("dns", "DoT", "dns2", "home", "nas.")),
         ("dns.example.co.uk", ""),
+        ("sieve.example.co.uk", ""),
+        ("nas.smith.duckdns.org", ""),
         ("sieve.home.example", ""),
         ("phone.example.com", "phone"),
         ("tv.dns.example.com", "tv"),
@@ -307,6 +311,22 @@ def test_an_id_and_its_mac_are_one_device_also_after_a_restart(serve, write, cer
     assert [group_by_id("127.0.2.2", "phone"), group_at(server, "127.0.2.2")] == ["id", "mac"]
     call(server, "pause", client="id:phone", duration=10)
     assert group_at(server, "127.0.2.1") == "default"
+
+
+@pytest.mark.parametrize("inferred", ["id:parent", "10.0.0.5"])
+def test_what_is_only_inferred_does_not_take_a_device_out_of_its_network(write, inferred):
+    write(
+        "c.toml", f'groups.kids.clients = ["10.0.0.64/28"]\ngroups.adults.clients = ["{inferred}"]'
+    )
+    policy = Loaded("c.toml").settings.policy
+    devices = [Device(address, MAC, also=(inferred,)) for address in ("10.0.0.65", "10.0.0.99")]
+    assert [policy.view(item.ip, 0, None, item).group for item in devices] == ["kids", "adults"]
+
+
+def test_a_link_ends_once_its_device_asks_only_without_the_id():
+    links = Links([("used", "a"), ("dropped", "b"), ("away", "c")])
+    assert links.drop_unused({("used", "a")}, {"a", "b"})
+    assert [id for id, _ in links.pairs] == ["used", "away"]
 
 
 def test_a_router_that_passes_connections_on_gets_no_id(monkeypatch):

@@ -13,8 +13,10 @@ MAX_LINKS = 500
 
 # What people call a DNS server, and not a device.
 _SERVER_LABEL = re.compile(
-    r"(dns|do[thq]|ns|tls|quic|resolver?|filter|adblock|adguard|pi-?hole|blocky|namesieve)-?\d*"
+    r"(dns|do[thq]|ns|tls|quic|resolver?|filter|adblock|adguard|pi-?hole|blocky|namesieve"
+    r"|home|nas|server)-?\d*"
 )
+_REGISTRY = re.compile(r"(com?|org|net|ac|gov|me)\.[a-z]{2}")  # as in example.co.uk
 
 
 class ServerNames(msgspec.Struct, frozen=True):
@@ -33,7 +35,8 @@ class ServerNames(msgspec.Struct, frozen=True):
         if name in self.own or _SERVER_LABEL.fullmatch(label):
             return ""
         first, *rest = domain.split(".")
-        is_server = len(rest) > 1 or domain in self.web_hosts or _SERVER_LABEL.fullmatch(first)
+        is_deep = len(rest) > 1 and not _REGISTRY.fullmatch(".".join(rest))
+        is_server = is_deep or domain in self.web_hosts or _SERVER_LABEL.fullmatch(first)
         return parse_id(label) if is_server else ""
 
 
@@ -51,6 +54,12 @@ class Links:
             return False
         self.pairs = [*self.pairs, (id, mac)][-MAX_LINKS:]
         return True
+
+    def drop_unused(self, in_use: Collection[tuple[str, str]], active: Collection[str]) -> bool:
+        """Forget the IDs that `active` MACs have stopped using. Return whether there were any."""
+        before = self.pairs
+        self.pairs = [pair for pair in before if pair in in_use or pair[1] not in active]
+        return self.pairs != before
 
     def mac_of(self, id: str) -> str:
         return next((mac for other, mac in reversed(self.pairs) if other == id), "")

@@ -124,12 +124,14 @@ def _other_addresses(also: tuple[str, ...]) -> list[IPAddress]:
 def precedence(selector: Selector, ip: IPAddress | None, device: Device) -> tuple[int, ...]:
     """The least wins: an ID, a MAC, the name that says most, an address, the narrowest network.
 
-    Short of networks, what the query itself has comes before what else its device has.
+    What is only inferred comes last: a linked ID or MAC, and another IPv4 address for an IPv4 one.
     """
     is_indirect = not _selects_query(selector, ip, device)
     if not isinstance(selector, str):
+        if is_indirect and ip is not None and ip.version == selector.version == 4:
+            return 3, 2
         size = selector.max_prefixlen - selector.prefixlen
         return (2, size, is_indirect) if size else (is_indirect, 4)
     if selector.startswith(NAME):
         return 0, 2 + ("*" in selector), -len(selector.replace("*", ""))
-    return is_indirect, 0 if selector.startswith(ID) else 1
+    return 3 * is_indirect, 0 if selector.startswith(ID) else 1

@@ -98,7 +98,7 @@ class DeviceTracker:
     def learn(self, known: KnownDevices) -> None:
         """From before the start, or from the first process. The kernel's own table comes first."""
         self._remembered = known.neighbours
-        self._links = Links(dict.fromkeys([*known.links, *self._links.pairs]))
+        self._links = Links(known.links)
         self._rebuild()
 
     def known(self, seen: list[Sighting]) -> KnownDevices:
@@ -111,6 +111,10 @@ class DeviceTracker:
             latest.setdefault((device.address, device.mac, device.id), int(item.time))
             if self._links.add(device.id, device.mac, self._macs):
                 self._rebuild()
+        yesterday = self._clock.wall() - 86400
+        active = {mac for (_, mac, _), time in latest.items() if time > yesterday}
+        if self._links.drop_unused({(id, mac) for _, mac, id in latest}, active):
+            self._rebuild()
         devices = [SeenDevice(*key, time) for key, time in latest.items()][:MAX_SEEN]
         macs = {item.mac for item in devices} | {mac for _, mac in self._links.pairs}
         neighbours = [pair for pair in self._macs.items() if pair[1] in macs]
