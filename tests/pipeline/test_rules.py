@@ -193,3 +193,14 @@ def test_a_disabled_family_leaves_no_hint_and_no_signature_over_one(serve, upstr
             False,
         )
     assert reply.answer[0].ttl == 286
+
+
+def test_a_masked_log_replays_without_changes_under_a_devices_rules(serve):
+    text = f"""{HOME}query_log = {{ enabled = true, mask_clients = true }}
+    rules = [{{ client = "{KID}", block = ["a.example"] }}]"""
+    server = serve(text, state_dir="state")
+    assert closed(server, "a.example") == ["a.example"]
+    server.stop()
+    flags = ("-c", server.path, "--state-dir", "state", "-s", "127.0.0.1:9")
+    told = json.loads(run("check", "--replay", "--json", *flags).stdout)["replay"]
+    assert (told["queries"], told["changed"]) == (1, 0)

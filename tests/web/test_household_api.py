@@ -216,3 +216,80 @@ def test_a_bedtime_keeps_its_name_in_the_api(with_web, write, is_converted):
     assert closed_for(server, "a.example") == []
     reply = post(server, "change", op="add_rule", effect="block", name="Disney Plus")
     assert "write service:disney-plus" in reply.json()["error"]
+
+
+KIDS = 'groups.kids.clients = ["127.0.0.2"]\n'
+ALWAYS = 'schedules.always = { timezone = "UTC", times = ["mon-sun"] }\n'
+TWIN = """[groups.kids-bedtime]
+clients = ["127.0.0.2"]
+schedule = "always"
+block = ["*", "||chat.school.example^$important"]
+allow = ["school.example"]
+"""
+
+
+@pytest.mark.parametrize(
+    ("text", "allowed"),
+    [
+        ('lists = [{ source = "list", name = "own" }]\ngroups.kids.lists = ["own"]', "b.example"),
+        ('lists = [{ source = "list", name = "own" }]\ngroups.kids.lists = ["own"]', "/example/"),
+        ('block = ["||a.b.example^$client=kids"]', "b.example"),
+        ('groups.kids.block = ["||a.b.example^$important"]', "@@||b.example^"),
+        ('groups.kids.block = ["/^a/"]', "a.b.example"),
+    ],
+)
+def test_an_allow_for_everyone_spares_a_group_with_its_own_block(with_web, write, text, allowed):
+    write("list", "a.b.example")
+    server = with_web(KIDS + text)
+    rule = {"op": "add_rule", "effect": "allow", "name": allowed}
+    assert "kids" in post(server, "weigh", **rule).json()["stays"][0]
+    assert post(server, "change", **rule).is_success
+    assert closed_for(server, "a.b.example") == ["2"]
+    assert post(server, "change", op="remove_rule", effect="allow", rule=allowed).is_success
+
+
+def test_an_older_bedtime_takes_its_groups_blocks_and_extra_time(with_web):
+    server = with_web('allow = ["open.example"]\n' + KIDS + ALWAYS + TWIN)
+    names = ("open.example", "school.example", "chat.school.example", "x.school.example", "a.test")
+
+    def closed():
+        return [name for name in names if closed_for(server, name)]
+
+    post(server, "change", op="add_rule", effect="block", name=names[3], group="kids")
+    post(server, "change", op="give_time", device="127.0.0.3")
+    assert closed() == list(names[2:])
+    post(server, "change", op="give_time", device="127.0.0.2")
+    assert closed() == [names[3]]
+    assert TWIN in server.path.read_text()
+
+
+def test_the_later_of_a_cut_off_and_extra_time_wins(with_web):
+    server = with_web(KIDS + ALWAYS)
+    timed = {"op": "add_rule", "group": "kids", "schedule": "always"}
+    post(server, "change", op="add_rule", effect="block", name="tv.example", group="kids")
+    post(server, "change", effect="allow", name="tv.example", **timed)
+    post(server, "change", effect="block", name="game.example", **timed)
+    for op, whom, duration, closed in (
+        ("give_time", {"device": "127.0.0.2"}, "1h", []),
+        ("cut_off", {"group": "kids"}, "1d", ["2"]),
+        ("give_time", {"group": "kids"}, "1h", []),
+        ("give_time", {"group": "kids"}, None, ["2"]),
+    ):
+        assert post(server, "change", op=op, duration=duration, **whom).is_success
+        assert (closed_for(server, "game.example"), closed_for(server, "tv.example")) == (
+            closed,
+            [],
+        )
+
+
+def test_what_a_rule_will_not_do_is_told(with_web):
+    study = 'groups.study = { clients = ["127.0.0.2"], schedule = "always" }'
+    server = with_web(KIDS + ALWAYS + study)
+
+    def told(name, **whom):
+        return post(server, "weigh", op="add_rule", effect="block", name=name, **whom).json()
+
+    assert "while the group study applies" in told("a.example", group="kids")["stays"][0]
+    assert "end in .casino" in told("Casino")["stays"][0]
+    assert told("www.youtube.com/watch?v=1")["service"]["rule"] == "service:youtube"
+    assert told("shop.example:8080")["rule"] == "shop.example"

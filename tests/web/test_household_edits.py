@@ -151,11 +151,8 @@ def test_an_older_bedtime_follows_its_group_until_it_is_edited():
     )
     config = after(OLD_BEDTIME, "set_bedtime", group="kids", times=["sat"])
     rules = {"block": ["*"], "allow": ["school.example"]}
-    assert config["rules"][:2] == [
-        {"group": "kids", "schedule": "kids-bedtime-2", **rules},
-        {"client": "10.0.0.2", "schedule": "night", **rules},
-    ]
-    assert config["rules"][2].keys() == {"group", "schedule", "until", "allow"}
+    assert config["rules"][0] == {"group": "kids", "schedule": "night", **rules}
+    assert config["rules"][1].keys() == {"group", "schedule", "until", "allow"}
     assert (list(config["groups"]), "temporary" in config) == (["kids"], False)
     assert ["sat"] in [item["times"] for item in config["schedules"].values()]
 

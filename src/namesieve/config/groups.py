@@ -18,7 +18,7 @@ from namesieve.errors import ConfigError, shown_url
 from namesieve.lists.compiled import Contents
 from namesieve.rules import special
 from namesieve.rules.clients import parse_client
-from namesieve.rules.policy import DEFAULT_GROUP, Group
+from namesieve.rules.policy import BEDTIME_SUFFIX, DEFAULT_GROUP, Group
 from namesieve.rules.ranked import RuleTable
 from namesieve.rules.records import RecordFile, Records
 from namesieve.rules.routes import route_domains, route_to
@@ -119,12 +119,6 @@ class GroupBuilder:
                 self.warnings.append(
                     f"{rules.source}: $client names no group: {', '.join(unknown[:5])}"
                 )
-        for name in dict.fromkeys(table.group for table in tables):
-            if f"{name}-bedtime" in self._document.config.groups:
-                self.warnings.append(
-                    f"the [[rules]] of the group {name} do not reach the group {name}-bedtime; "
-                    "save that bedtime on the dashboard, which makes it a rule too"
-                )
         for item in self._lists:
             if item.config.schedule and item.report.kinds.keys() & {"record", "route", "zone"}:
                 self.warnings.append(
@@ -162,9 +156,10 @@ class GroupBuilder:
             default = route_to(upstreams_at(self._document, (*key, "upstreams"), config.upstreams))
         table = self._names(lists, self._trust.secured(default))
         table = replace(table, safe_search=self._filters.safe_search(key, config))
-        return Group(
-            name, clients, self._schedule((*key, "schedule"), config.schedule), rule_sets, table
-        )
+        schedule = self._schedule((*key, "schedule"), config.schedule)
+        owner = name.removesuffix(BEDTIME_SUFFIX)
+        is_bedtime = owner != name and schedule and "*" in config.block
+        return Group(name, clients, schedule, rule_sets, table, owner if is_bedtime else None)
 
     def _inline_rules(self, key: Key, block: list[str], allow: list[str]) -> list[RuleSet]:
         blocks = inline_rules(self._places, (*key, "block"), "block", block, self.warnings)

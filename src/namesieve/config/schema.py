@@ -72,6 +72,7 @@ class RulesConfig(Table, frozen=True):
     block: list[str] = []
     allow: list[str] = []
     extra_time: bool = False
+    except_groups: list[str] = []
 
 
 class TemporaryConfig(Table, frozen=True):

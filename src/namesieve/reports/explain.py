@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+from namesieve.config.rules import bedtime_moment
 from namesieve.config.settings import Settings
 from namesieve.reports.ranking import overruled_by, rule_json
 from namesieve.reports.rehearsal import query_for, rehearse
 from namesieve.reports.validation import exemption, manner_of
 from namesieve.rules.clients import NAME, Device
 from namesieve.rules.networks import with_address
+from namesieve.rules.policy import BEDTIME_SUFFIX
 from namesieve.rules.rule import BUILT_IN, FORWARD, REFUSE, ROUTE, Rule, Verdict
 from namesieve.rules.validity import DENIED
 from namesieve.system.address import IPAddress
@@ -39,6 +41,8 @@ def explain(
     `cnames` and `addresses` are what an upstream gave for the name, if that is known.
     """
     device = client if isinstance(client, Device) else Device(str(client))
+    if group and (moment := bedtime_moment(settings.config, group, now)):
+        group, now = group.removesuffix(BEDTIME_SUFFIX), moment
     view = settings.policy.view(device.ip, now, group, device)
     matches = view.matches(name, qtype)
     query, error = query_for(name, qtype, is_strict=settings.config.profile == "filter")

@@ -77,6 +77,8 @@ def replay(
     before_change = current and _Rehearser(current, directory)
     changes: dict[str, dict[str, dict[str, Any]]] = {kind: {} for kind in CHANGES}
     for key, row in samples.items():
+        if candidate.config.query_log.mask_clients and _was_personal(row, candidate):
+            continue
         before = before_change.fate(row) if before_change else _logged(row)
         after = after_change.fate(row)
         if kind := _change(before, after):
@@ -95,6 +97,13 @@ def replay(
         "changed": sum(entry["count"] for names in changes.values() for entry in names.values()),
         **{kind: _summary(list(names.values())) for kind, names in changes.items()},
     }
+
+
+def _was_personal(row: Row, settings: Settings) -> bool:
+    """A masked row does not tell its device, so what a device's rule decided is taken to stay."""
+    tables = (item for item in settings.config.rules if item.client)
+    is_own = row.rule_source == settings.document.places.source
+    return is_own and any(row.rule_text in (*item.block, *item.allow) for item in tables)
 
 
 @functools.lru_cache(256)

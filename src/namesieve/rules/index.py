@@ -7,6 +7,7 @@ stands for the rest of the rule and which most lines of a list share.
 
 from bisect import bisect_right
 from collections.abc import Sequence
+from itertools import chain, islice
 
 import marisa_trie
 import msgspec
@@ -52,9 +53,11 @@ class Index:
         # Opening a shard brings most of its trie into memory, so that waits for its first use.
         self._shards: list[Shard | None] = [None] * (len(self._bounds) + 1)
 
-    def names(self) -> list[str]:
-        tries = (marisa_trie.Trie().map(memoryview(part)) for part in self._parts[::4])
-        return [key[-2::-1] for trie in tries for key in trie.iterkeys()]
+    def names(self, within: str = "", most: int | None = None) -> list[str]:
+        prefix = backwards(within) if within else ""
+        tries = [marisa_trie.Trie().map(memoryview(part)) for part in self._parts[::4]]
+        keys = chain.from_iterable([trie.iterkeys(prefix) for trie in tries])
+        return [key[-2::-1] for key in islice(keys, most)]
 
     def find(self, name: str) -> list[tuple[str, int, int, int]]:
         """Return (listed name, EXACT or BELOW, line, shape), the longest name first."""

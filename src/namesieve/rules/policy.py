@@ -10,13 +10,14 @@ from namesieve.rules.clients import ID, Device, Selector, precedence, selector_t
 from namesieve.rules.ranked import RuleTable, less_time_limits
 from namesieve.rules.records import Records
 from namesieve.rules.routing import Names
-from namesieve.rules.rule import TOP_LEVEL, Route
+from namesieve.rules.rule import GROUP, TOP_LEVEL, Route
 from namesieve.rules.ruleset import RuleSet
 from namesieve.rules.schedule import Expiry, Schedule
 from namesieve.rules.view import View
 from namesieve.system.address import IPAddress, Network
 
 DEFAULT_GROUP = "default"
+BEDTIME_SUFFIX = "-bedtime"
 
 _UNKNOWN = Device()
 
@@ -27,6 +28,7 @@ class Group(msgspec.Struct, frozen=True):
     schedule: Schedule | None
     rule_sets: Sequence[tuple[RuleSet, Schedule | Expiry | None]]
     names: Names
+    bedtime_of: str | None = None  # release 0.1 wrote a bedtime as a copy of its group
 
 
 class Policy:
@@ -109,15 +111,22 @@ class Policy:
             for position, (client, group) in enumerate(self._members)
             if selects(client, ip, device) and in_force(group.schedule)
         ]
-        group = min(fitting)[-1] if fitting else self.groups[-1]
-        group = next((item for item in self.groups if item.name == group_name), group)
+        groups = [*(item[-1] for item in sorted(fitting)), self.groups[-1]]
         tables = [
             table
             for table in self._tables
-            if table.group in (None, group.name)
-            and (table.client is None or selects(table.client, ip, device))
+            if (table.client is None or selects(table.client, ip, device))
             and table.is_in_force(wall_time)
         ]
+        extra = [table for table in tables if table.gives_extra_time and table.level >= GROUP]
+        group = next(
+            item
+            for item in groups
+            if not (item.bedtime_of and any(table.is_for(item.bedtime_of) for table in extra))
+        )
+        group = next((item for item in self.groups if item.name == group_name), group)
+        owner = group.bedtime_of or group.name  # a bedtime must not open what the day closes
+        tables = [t for t in tables if t.is_for(group.name) or (t.blocks and t.is_for(owner))]
         rule_sets = (
             *(rules for table in less_time_limits(tables) for rules in table.rule_sets),
             *(rules for rules, schedule in group.rule_sets if in_force(schedule)),

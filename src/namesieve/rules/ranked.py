@@ -18,7 +18,7 @@ STEPS = {
 
 
 class RuleTable(msgspec.Struct, frozen=True):
-    """One `[[rules]]`. It is for a client, for a group, or with neither for everyone."""
+    """The blocks or the allows of one `[[rules]]`: for a client, a group, or else everyone."""
 
     level: int
     rule_sets: Sequence[RuleSet]
@@ -26,8 +26,12 @@ class RuleTable(msgspec.Struct, frozen=True):
     client: Selector | None = None
     schedule: Schedule | None = None
     until: float | None = None
-    is_time_limit: bool = False  # it blocks, at some times only
+    except_groups: Sequence[str] = ()
+    blocks: bool = False
     gives_extra_time: bool = False
+
+    def is_for(self, group: str) -> bool:
+        return self.group in (None, group) and group not in self.except_groups
 
     def is_in_force(self, wall_time: float) -> bool:
         if self.until is not None and wall_time >= self.until:
@@ -36,9 +40,16 @@ class RuleTable(msgspec.Struct, frozen=True):
 
 
 def less_time_limits(tables: list[RuleTable]) -> list[RuleTable]:
-    """Extra time lifts the time limits that it would win over, and no other rule."""
-    extra = max((table.level for table in tables if table.gives_extra_time), default=0)
-    return [table for table in tables if not table.is_time_limit or table.level > extra]
+    """Extra time lifts the timed blocks that it would win over, but no cut-off made after it."""
+    extra = [(place, table.level) for place, table in enumerate(tables) if table.gives_extra_time]
+
+    def is_lifted(position: int, table: RuleTable) -> bool:
+        if not table.blocks or table.gives_extra_time or not (table.until or table.schedule):
+            return False
+        first = 0 if table.until is None else position
+        return any(place >= first and level >= table.level for place, level in extra)
+
+    return [table for position, table in enumerate(tables) if not is_lifted(position, table)]
 
 
 def by_ending(rule_sets: Sequence[RuleSet]) -> tuple[dict[str, list[RuleSet]], list[RuleSet]]:

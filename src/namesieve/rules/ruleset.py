@@ -172,6 +172,9 @@ class RuleSet:
             rules.append(rule)
         return _as_marks(rules) if self.audit and rules else rules
 
+    def names_within(self, domain: str, most: int) -> list[str]:
+        return self._index.names(domain, most)
+
     def types_named(self, name: str) -> set[int]:
         """The types that the rules about a name single out."""
         rows = self._index.find(name) + self._regex_rows(name)

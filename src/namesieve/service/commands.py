@@ -8,6 +8,7 @@ from typing import Any
 
 import msgspec
 
+from namesieve.config.rules import bedtime_moment
 from namesieve.config.units import short_duration
 from namesieve.errors import ConfigError, NamesieveError
 from namesieve.reports.devices import device_rows
@@ -178,7 +179,8 @@ class Commands:
             raise ConfigError("give the answer's addresses as IP addresses")
         device = await self._find(client)
         groups = dict.fromkeys(item.name for item in self._serving.settings.policy.groups)
-        if group and group not in groups:
+        is_bedtime = bedtime_moment(self._serving.settings.config, group, now)
+        if group and group not in groups and not is_bedtime:
             raise ConfigError(f"no group is named {group!r}; the groups are {', '.join(groups)}")
         resolver = self._serving.resolver
         settings = msgspec.structs.replace(self._serving.settings, policy=resolver.policy)

@@ -177,7 +177,7 @@ class Api:
             client=question.client,
             cnames=cnames,
             addresses=question.addresses.split(),
-            group=self._real_group(question.group),
+            group=question.group or None,
         )
         return {**verdict, "route": without_secrets(verdict["route"])}
 
@@ -296,13 +296,6 @@ class Api:
                 is_local=False,
             )
         return {"notes": list(map(text.printable, notes)), "warning": self._put_in_force()}
-
-    def _real_group(self, name: str) -> str | None:
-        """A bedtime has a name like a group's."""
-        config = self._editor.config()
-        return (
-            (name in config.groups and name) or household.bedtimes(config).get(name, name) or None
-        )
 
     def _put_in_force(self) -> str | None:
         try:

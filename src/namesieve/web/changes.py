@@ -28,6 +28,8 @@ class AddRule(_Change, frozen=True, tag="add_rule"):
     type: str = "A"
     device: str | None = None  # in any form that a group's clients have
     schedule: str | None = None
+    aliases: list[str] = []  # the device's other spellings, whose rules become its own
+    except_groups: list[str] | None = None  # left out, those whose own blocks an allow would lift
 
 
 class RemoveRule(_Change, frozen=True, tag="remove_rule"):
@@ -45,6 +47,7 @@ class CutOff(_Change, frozen=True, tag="cut_off"):
     duration: str | float | None = "1h"
     group: str | None = None
     device: str | None = None
+    aliases: list[str] = []
 
 
 class GiveTime(_Change, frozen=True, tag="give_time"):
@@ -53,6 +56,7 @@ class GiveTime(_Change, frozen=True, tag="give_time"):
     duration: str | float | None = "30m"
     group: str | None = None
     device: str | None = None
+    aliases: list[str] = []
 
 
 class AddInsecure(_Change, frozen=True, tag="add_insecure"):

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from msgspec.structs import replace
 from starlette.exceptions import HTTPException
 
 from namesieve.config.rewrite import keep_aside, saved_like, write_file
@@ -28,7 +29,7 @@ from namesieve.service.refresh import download_missing
 from namesieve.web.changes import AddList, AddRule, Change, SetDnssec, SetUpstreams
 from namesieve.web.edits.document import edited
 from namesieve.web.edits.rules import rule_text
-from namesieve.web.effects import effects, require_effect, service_meant
+from namesieve.web.effects import effects, groups_to_spare, require_effect, service_meant
 from namesieve.web.history import Changes
 from namesieve.web.household import bedtimes, extra_time, rules_report
 from namesieve.web.obstacles import obstacle_to_editing
@@ -118,6 +119,7 @@ class Editor:
             return {"service": service, "rule": None, "overrules": [], "stays": []}
         with self._turn:
             current = load_to_serve(self._source, self._store)
+            change = self._sparing_groups(change)
             candidate = self._try(change, self._text(self._bytes()))[1]
         found = effects(change, current, candidate)
         return {"service": service, "rule": rule_text(change.name), **found}
@@ -159,6 +161,8 @@ class Editor:
             raise HTTPException(409, obstacle_to_editing(self._path))
         self._require_no_flag(change)
         document = read(self._source, Watch(), text)
+        if isinstance(change, AddRule) and document.config.groups:
+            change = self._sparing_groups(change)
         lists = document.config.lists[: document.lists_in_file]
         new = edited(text, change, lists, time.time())
         settings = load_to_serve(self._source, self._store, text=new)
@@ -171,6 +175,12 @@ class Editor:
         if isinstance(change, AddRule):
             require_effect(change, settings)
         return new, settings
+
+    def _sparing_groups(self, change: AddRule) -> AddRule:
+        if change.except_groups is not None or change.group or change.device:
+            return change
+        current = load_to_serve(self._source, self._store)
+        return replace(change, except_groups=groups_to_spare(change, current))
 
     def _require_no_flag(self, change: Change) -> None:
         key = "dnssec.validate" if isinstance(change, SetDnssec) else None

@@ -47,6 +47,7 @@ def rules_report(config: Config, now: float) -> list[dict[str, Any]]:
         ):
             scope |= {"group": table.group + SUFFIX, "schedule": None}
         if scope["until"] is None or scope["until"] > now:
+            scope |= {"except_groups": table.except_groups} if table.except_groups else {}
             for effect, rules in (("allow", table.allow), ("block", table.block)):
                 rows += [{"effect": effect, "rule": rule, **scope} for rule in rules]
     return rows

@@ -1,25 +1,28 @@
 """A bedtime is a group's rule that blocks `*` during a schedule.
 
 An older one is a second group, `kids-bedtime`, with the same clients, a schedule and the rule `*`.
-The API names both kinds so, and an edit turns the older into the newer.
+The API names both kinds so, and editing it turns the older into the newer.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
-from namesieve.rules.policy import DEFAULT_GROUP
+from namesieve.rules.policy import BEDTIME_SUFFIX, DEFAULT_GROUP
 from namesieve.web.edits.ruletables import (
     EFFECTS,
     EVERY_NAME,
     Scope,
+    forget_exceptions,
     put_rules,
     scope_of,
-    spelt,
     tables_of,
 )
 from namesieve.web.edits.tables import drop, plain
+from namesieve.wire import names
 
-SUFFIX = "-bedtime"
+SUFFIX = BEDTIME_SUFFIX
+# What an older bedtime takes over from its group, for the names that stay allowed.
+SHARED_KEYS = ("clients", "lists", "skip_lists", "upstreams", "safe_search", "block_answers")
 
 
 def twin_of(groups: Mapping[str, Any], name: str) -> str | None:
@@ -50,27 +53,32 @@ def owner_of(document: Any, name: str) -> str | None:
     return owner if has_rule or twin_of(groups, owner) else None
 
 
+def is_plain_copy(document: Any, name: str) -> bool:
+    """Whether an older bedtime has nothing of its own but its rules, as the dashboard made it."""
+    groups = document.get("groups", {})
+    twin = twin_of(groups, name)
+    return bool(twin) and all(groups[twin].get(key) == groups[name].get(key) for key in SHARED_KEYS)
+
+
 def convert_twin(document: Any, name: str) -> None:
+    """It then has the group's devices and settings, as saving a bedtime has always given it."""
     groups = document.get("groups", {})
     if not (twin := twin_of(groups, name)):
         return
-    old, own = plain(groups[twin]), set(map(spelt, groups[name].get("clients", ())))
-    schedule = old["schedule"]
-    others = [client for client in map(spelt, old.get("clients", ())) if client not in own]
+    old = plain(groups[twin])
     drop(document, "groups", twin)
-    for scope in (Scope(name, None, schedule), *(Scope(None, c, schedule) for c in others)):
-        for effect in EFFECTS:
-            put_rules(document, scope, effect, old.get(effect, []))
-    move_timed_rules(document, twin, Scope(name, None, schedule))
-    for table in list(tables_of(document, twin)):
-        table["group"] = name
-        table.setdefault("schedule", schedule)
-
-
-def move_timed_rules(document: Any, group: str, scope: Scope) -> None:
-    """From a group's `[[temporary]]` tables, which are then empty, to `[[rules]]`."""
-    for table in [item for item in document.get("temporary", ()) if item.get("group") == group]:
+    forget_exceptions(document, twin)
+    scope = Scope(name, None, old["schedule"])
+    # In [[rules]], $important no longer beats an allow.
+    firm = [rule[2:].partition("^")[0] for rule in old["block"] if rule.endswith("^$important")]
+    allows = [r for r in old.get("allow", []) if not any(names.is_within(r, end) for end in firm)]
+    put_rules(document, scope, "block", old["block"])
+    put_rules(document, scope, "allow", allows)
+    for table in [item for item in document.get("temporary", ()) if item.get("group") == twin]:
+        timed = scope._replace(until=scope_of(table).until)
         for effect in filter(table.__contains__, EFFECTS):
-            timed = scope._replace(until=scope_of(table).until)
             put_rules(document, timed, effect, plain(table[effect]))
             del table[effect]
+    for table in list(tables_of(document, twin)):
+        table["group"] = name
+        table.setdefault("schedule", scope.schedule)

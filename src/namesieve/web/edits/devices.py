@@ -10,6 +10,7 @@ from namesieve.rules.policy import DEFAULT_GROUP
 from namesieve.web.changes import AddGroup, SetDevice
 from namesieve.web.edits.bedtimes import without_twins
 from namesieve.web.edits.groups import add_group, set_clients
+from namesieve.web.edits.ruletables import adopt_rules
 from namesieve.web.edits.tables import drop, put, table_at
 
 
@@ -22,9 +23,7 @@ def set_device(document: Any, change: SetDevice, inline: bool) -> None:
         _place(document, known_as, group, inline)
         if change.mac:
             _place(document, [_one_device(change.mac)], group, inline)
-    for table in document.get("rules", ()):
-        if "client" in table and parse_client(table["client"]) in known_as[1:]:
-            table["client"] = selector_text(known_as[0])
+    adopt_rules(document, selector_text(known_as[0]), change.aliases)
 
 
 def _one_device(text: str) -> Selector:

@@ -11,12 +11,22 @@ from msgspec import UNSET
 from namesieve.errors import ConfigError, shown_url
 from namesieve.rules.policy import DEFAULT_GROUP
 from namesieve.web.changes import AddGroup, SetBedtime, SetGroup, SetSchedule
-from namesieve.web.edits.bedtimes import SUFFIX, bedtime_schedule, convert_twin, owner_of, twin_of
-from namesieve.web.edits.ruletables import EVERY_NAME, Scope, put_rules, tables_of
+from namesieve.web.edits.bedtimes import (
+    SHARED_KEYS,
+    SUFFIX,
+    bedtime_schedule,
+    convert_twin,
+    owner_of,
+    twin_of,
+)
+from namesieve.web.edits.ruletables import (
+    EVERY_NAME,
+    Scope,
+    forget_exceptions,
+    put_rules,
+    tables_of,
+)
 from namesieve.web.edits.tables import drop, prune, put, table_at
-
-# What an older bedtime takes over from its group, for the names that stay allowed.
-_SHARED_KEYS = ("clients", "lists", "skip_lists", "upstreams", "safe_search", "block_answers")
 
 
 def require_group(document: Any, name: str) -> None:
@@ -26,7 +36,7 @@ def require_group(document: Any, name: str) -> None:
 
 def put_in_group(document: Any, name: str, key: str, value: Any, inline: bool) -> None:
     """Its bedtime follows."""
-    twin = twin_of(_groups(document), name) if key in _SHARED_KEYS else None
+    twin = twin_of(_groups(document), name) if key in SHARED_KEYS else None
     for each in filter(None, (name, twin)):
         if value is not None:
             put(table_at(document, ("groups", each), inline), key, value)
@@ -103,6 +113,7 @@ def remove_group(document: Any, name: str, inline: bool) -> None:
         convert_twin(document, name)
         _remove_bedtime(document, name)
         drop(document, "groups", name)
+        forget_exceptions(document, name)
         for key in ("temporary", "rules"):
             prune(document, key, lambda item: item.get("group") == name)
 

@@ -22,6 +22,7 @@ from namesieve.web.edits.ruletables import (
     EFFECTS,
     EVERY_NAME,
     Scope,
+    adopt_rules,
     end_of,
     put_rules,
     scope_of,
@@ -29,11 +30,12 @@ from namesieve.web.edits.ruletables import (
     tables_of,
     take_rules,
 )
-from namesieve.web.edits.tables import append_table, drop, plain
+from namesieve.web.edits.tables import append_table
 from namesieve.wire import names
 from namesieve.wire.text import name_as_typed
 
 _NAME_OR_LINK = re.compile(r"[a-z]+://[^\s|^$]+|(\*?\.)?[^\s*^$|/\\()\[\]{}?+=&;,:@#!]+", re.I)
+_LINK_WITHOUT_SCHEME = re.compile(r"([\w-]+\.)+[a-z]{2,}(:\d+|(:\d+)?/[^\s|^$]*)", re.I)
 _NAME_IN_RULE = re.compile(r"(?:@@)?(?:\|\||\*?\.)?([\w.-]+)\^?(?:\$important)?")
 
 
@@ -51,6 +53,8 @@ def rule_text(typed: str) -> str:
         return services.PREFIX + services.require(typed[len(services.PREFIX) :]).name
     if "." not in typed and (service := services.find(typed)):
         raise ConfigError(f"{service.title} is no domain name; write service:{service.name}")
+    if _LINK_WITHOUT_SCHEME.fullmatch(typed):
+        typed = f"https://{typed}"
     if _NAME_OR_LINK.fullmatch(typed):
         name = rule_name(typed)
         return f"*.{name}" if "." not in name and services.find(name) else name
@@ -71,9 +75,8 @@ def add_rule(document: Any, change: AddRule, now: float, inline: bool) -> None:
     rule, effect = rule_text(change.name), change.effect
     effect = "allow" if rule.startswith("@@") else effect
     opposite = "block" if effect == "allow" else "allow"
-    scope = _scope(document, change.group, change.device, change.schedule, inline)
-    if scope.group is None and scope.client is None and effect == "allow":
-        _keep_groups_blocks(document, rule, inline)
+    scope = _scope(document, change, inline)._replace(except_groups=change.except_groups or None)
+    scope = scope._replace(schedule=change.schedule or scope.schedule)
     if change.duration is not None:
         scope = scope._replace(until=_end_after(change.duration, now))
 
@@ -100,19 +103,22 @@ def remove_rule(document: Any, change: RemoveRule) -> None:
 
 
 def cut_off(document: Any, change: CutOff, now: float, inline: bool) -> None:
-    scope = _without_time_changes(document, change, inline)
+    """It replaces the last cut-off, and ends extra time."""
+    scope, tables = _timed_tables(document, change, inline)
+    take_rules(tables, "block", [EVERY_NAME])
     if change.duration is not None:
+        for table in tables:
+            table.pop("extra_time", None)
         scope = scope._replace(until=_end_after(change.duration, now))
-        put_rules(document, scope, "block", [EVERY_NAME])
+        append_table(document, "rules", {**scope.keys(), "block": [EVERY_NAME]})
 
 
 def give_time(document: Any, change: GiveTime, now: float, inline: bool) -> None:
-    """It adds to the extra time that is left."""
-    own = tables_of(document, change.group, spelt(change.device))
-    start = max([now, *(end_of(table) or 0 for table in own if table.get("extra_time"))])
-    for name in map(str, list(document.get("groups", ()))) if change.device else ():
-        convert_bedtime(document, name, inline)  # extra time lifts only rules
-    scope = _without_time_changes(document, change, inline)
+    """It adds to the extra time that is left. A longer cut-off goes on after it."""
+    scope, tables = _timed_tables(document, change, inline)
+    start = max([now, *(end_of(table) or 0 for table in tables if table.get("extra_time"))])
+    for table in tables:
+        table.pop("extra_time", None)
     if change.duration is not None:
         scope = scope._replace(until=_end_after(change.duration, start))
         append_table(document, "rules", {**scope.keys(), "extra_time": True})
@@ -132,15 +138,18 @@ def remove_insecure(document: Any, change: RemoveInsecure) -> None:
         raise ConfigError("the config does not set that domain to be insecure")
 
 
-def _scope(
-    document: Any, group: str | None, device: str | None, schedule: str | None, inline: bool
-) -> Scope:
-    if group and device:
+def _scope(document: Any, change: AddRule | CutOff | GiveTime, inline: bool) -> Scope:
+    if change.group and change.device:
         raise ConfigError("a rule is for a group or for a device; give one")
-    scope = Scope(group or None, spelt(device), schedule or None)
-    if group:
-        convert_bedtime(document, bedtimes.owner_of(document, group) or group, inline)
-        scope = _at_bedtime(document, scope)
+    scope = Scope(change.group or None, spelt(change.device))
+    if scope.client:
+        adopt_rules(document, scope.client, change.aliases)
+    if scope.group:
+        owner = bedtimes.owner_of(document, scope.group)
+        if owner and bedtimes.is_plain_copy(document, owner):
+            convert_bedtime(document, owner, inline)
+        if scope.group not in document.get("groups", ()):
+            scope = _at_bedtime(document, scope)
         require_group(document, scope.group or "")
     return scope
 
@@ -152,38 +161,14 @@ def _at_bedtime(document: Any, scope: Scope) -> Scope:
     return scope._replace(group=owner, schedule=bedtimes.bedtime_schedule(document, owner))
 
 
-def _without_time_changes(document: Any, change: CutOff | GiveTime, inline: bool) -> Scope:
-    """A cut-off and extra time each replace the last of either."""
+def _timed_tables(
+    document: Any, change: CutOff | GiveTime, inline: bool
+) -> tuple[Scope, list[Any]]:
     if not (change.group or change.device):
         raise ConfigError("give a group or a device")
-    scope = _scope(document, change.group, change.device, None, inline)
-    for table in tables_of(document, scope.group, scope.client):
-        if "until" in table and "schedule" not in table:
-            take_rules([table], "block", [EVERY_NAME])
-            table.pop("extra_time", None)
-    return scope
-
-
-def _keep_groups_blocks(document: Any, rule: str, inline: bool) -> None:
-    """A group's older rules rank with the lists, so an allow for everyone would lift them."""
-    for name in list(map(str, groups := document.get("groups", {}))):
-        holders = [groups.get(name, {}), *_temporary(document, name)]
-        if not any(_overlap(rule, old) for item in holders for old in item.get("block", ())):
-            continue
-        owner = bedtimes.owner_of(document, name)
-        convert_bedtime(document, owner or name, inline)
-        if not owner:
-            for effect in EFFECTS:
-                put_rules(document, Scope(name), effect, plain(groups[name].get(effect, [])))
-                drop(document, "groups", name, effect)
-            bedtimes.move_timed_rules(document, name, Scope(name))
-
-
-def _overlap(one: str, other: str) -> bool:
-    these, those = domains_of(one), domains_of(other)
-    if these is None or those is None:
-        return True
-    return any(names.is_within(a, b) or names.is_within(b, a) for a in these for b in those)
+    scope = _scope(document, change, inline)
+    tables = tables_of(document, scope.group, scope.client)
+    return scope, [item for item in tables if "until" in item and "schedule" not in item]
 
 
 def _holders(document: Any, scope: Scope) -> list[Any]:

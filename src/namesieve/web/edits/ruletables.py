@@ -20,6 +20,7 @@ class Scope(NamedTuple):
     client: str | None = None  # in its one spelling
     schedule: str | None = None
     until: datetime | None = None
+    except_groups: list[str] | None = None
 
     def keys(self) -> dict[str, Any]:
         return {key: value for key, value in self._asdict().items() if value is not None}
@@ -30,9 +31,10 @@ def spelt(client: str | None) -> str | None:
 
 
 def scope_of(table: Any) -> Scope:
-    group, client, schedule, until = (plain(table.get(key)) for key in Scope._fields)
+    group, client, schedule, until, others = (plain(table.get(key)) for key in Scope._fields)
     end = datetime.fromisoformat(until) if isinstance(until, str) else until
-    return Scope(group, spelt(client), schedule, end and (end if end.tzinfo else end.astimezone()))
+    end = end and (end if end.tzinfo else end.astimezone())
+    return Scope(group, spelt(client), schedule, end, others or None)
 
 
 def tables_of(document: Any, group: str | None, client: str | None = None) -> Iterator[Any]:
@@ -60,6 +62,22 @@ def take_rules(holders: list[Any], effect: str, rules: list[str]) -> bool:
     for holder, rule in found:
         holder[effect].remove(rule)
     return bool(found)
+
+
+def adopt_rules(document: Any, client: str, aliases: list[str]) -> None:
+    """A device's rules are kept under one spelling, so that they meet in one table."""
+    for table in document.get("rules", ()):
+        if "client" in table and spelt(table["client"]) in set(map(spelt, aliases)) - {client}:
+            table["client"] = client
+
+
+def forget_exceptions(document: Any, group: str) -> None:
+    """Before a group goes."""
+    for table in document.get("rules", ()):
+        if group in (names := table.get("except_groups", ())):
+            names.remove(group)
+            if not names:
+                del table["except_groups"]
 
 
 def end_of(table: Any) -> float | None:

@@ -12,7 +12,7 @@ const SOURCES = { config: "the config", lease: "its DHCP lease", record: "a loca
 
 const titleOf = (device) => device.name ?? (device.id ? device.client : (device.address ?? device.client));
 export const keysOf = (device) => [device.address, device.mac, device.id && `id:${device.id}`].filter(Boolean);
-export const targetOf = (device) => ({ title: titleOf(device), scope: { device: device.client }, keys: [device.client, device.mac, ...device.addresses].filter(Boolean) });
+export const targetOf = (device) => ({ title: titleOf(device), scope: { device: device.client, aliases: [...device.aliases, device.is_linked && device.mac].filter(Boolean) }, keys: [device.client, device.mac, ...device.addresses].filter(Boolean) });
 
 export async function devicesPage(page) {
   const config = await get("config");

@@ -42,6 +42,7 @@ function ruleText(rule) {
 
 function reason(verdict, config) {
   if (Object.hasOwn(config.bedtimes, verdict.group) && verdict.rule?.text === "*") return `It is bedtime for the group ${config.bedtimes[verdict.group]}.`;
+  if (verdict.rule?.text === "*" && verdict.scope?.startsWith(`for the group ${verdict.group} during `) && Object.values(config.bedtimes).includes(verdict.group)) return `It is bedtime for the group ${verdict.group}.`;
   if (!verdict.rule) return verdict.reason ?? (verdict.audit ? "Only an audit list marks it." : "No rule blocks it.");
   const isByAlias = verdict.action === "blocked" && verdict.target;
   return [isByAlias && h("p", `It is an alias of ${verdict.target}, which this rule covers:`), ruleText({ ...verdict.rule, scope: verdict.scope })];

@@ -2,7 +2,7 @@ import { get } from "./api.js";
 import { titleOf } from "./catalogue.js";
 import { applyChange, confirmChange, lockedNotice, toggle } from "./changes.js";
 import { badge, button, card, checkbox, empty, facts, fill, form, h, lines, redrawing, select, showDialog } from "./dom.js";
-import { controls, isCutOff, timeBadges, whenText } from "./ruling.js";
+import { controls, ruleLabel, rulesOf, timeBadges, whenText } from "./ruling.js";
 import { timesEditor, timesText } from "./times.js";
 
 export async function groupsPage(page) {
@@ -31,8 +31,8 @@ function groupCard(group, report, names, config) {
   const isDefault = name === "default";
   const title = isDefault ? "Everyone else" : name;
   const lists = report.lists.filter((list) => usesList(group, list));
-  const rules = config.rules.filter((rule) => rule.group === name && !isCutOff(rule));
-  const target = { title, scope: { group: name } };
+  const target = { title, scope: { group: name }, bedtime };
+  const rules = rulesOf(target, config);
   const chips = (items) => h("ul.chips", items);
   const actions = [
     !isDefault && !group.schedule && button("button", "Bedtime", () => editBedtime(group, config), { "aria-label": `Bedtime of ${title}` }),
@@ -45,7 +45,7 @@ function groupCard(group, report, names, config) {
     facts([
       ["Devices", isDefault ? "All that are in no group" : !group.clients.length ? "None" : chips(group.clients.map((client) => h("li", { title: client }, names.get(client.toLowerCase()) ?? client)))],
       ["Lists", lists.length ? lists.map((list) => h("p", titleOf(list) ?? list.source, list.schedule && h("span.muted", ` during ${list.schedule}`))) : "None"],
-      ["Rules", [rules.map((rule) => h("p", badge(rule.effect), " ", h("code", rule.rule), h("span.muted", ` ${whenText(rule)}`))), h("a", { href: `#/rules?${new URLSearchParams({ group: name })}` }, config.locked ? "See all rules" : "Add or remove")]],
+      ["Rules", [rules.map((rule) => h("p", badge(rule.effect), " ", ruleLabel(rule), h("span.muted", ` ${whenText(rule)}`))), h("a", { href: `#/rules?${new URLSearchParams({ group: name })}` }, config.locked ? "See all rules" : "Add or remove")]],
       ["Safe search", engines(group.safe_search ?? report.safe_search)],
       !isDefault && !group.schedule && ["Bedtime", bedtime ? timesText(bedtime) : "None"],
       group.schedule && ["Applies", `Only during ${group.schedule}`],

@@ -4,7 +4,7 @@ import { targetOf } from "./devices.js";
 import { badge, button, card, empty, errorNote, fill, form, h, select } from "./dom.js";
 import { DURATIONS } from "./explain.js";
 import { duration, groupLabel } from "./format.js";
-import { addRule, removeRule, whenText } from "./ruling.js";
+import { addRule, removeRule, ruleLabel, whenText } from "./ruling.js";
 
 export async function rulesPage(page, parameters) {
   const [config, { devices }] = await Promise.all([get("config"), get("devices")]);
@@ -34,7 +34,7 @@ export async function rulesPage(page, parameters) {
     const device = rule.device && (targets.find(({ keys }) => keys.includes(rule.device))?.title ?? rule.device);
     const scope = [rule.group && groupLabel(rule.group), device, whenText(rule)].filter(Boolean).join(" · ");
     const removal = !config.locked && button("button", "Remove", () => removeRule(config, rule), { "aria-label": `Remove ${rule.rule}` });
-    return h("li.row", badge(rule.effect), h("div.grow", h("code", rule.rule), scope && h("p.muted.small", scope)), removal);
+    return h("li.row", badge(rule.effect), h("div.grow", ruleLabel(rule), scope && h("p.muted.small", scope)), removal);
   });
   const exemptions = config.insecure.map(({ name, until }) => {
     const scope = until ? `for another ${duration(until - Date.now() / 1000)}` : "for good";

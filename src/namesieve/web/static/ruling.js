@@ -21,7 +21,8 @@ export async function addRule(config, fields, shown = fields.name, isSure = fals
     const part = rule && button("button", `Only ${rule}`, () => addRule(config, fields, rule, true));
     return showDialog(`${verb} all of ${service.title}?`, h("p", `Its app and its site use several names. The service covers them all.`), h("div.row", cancel, part, whole));
   }
-  const done = stays.length || change.schedule ? "The rule is saved." : `${rule.startsWith("service:") ? shown : rule} is now ${change.effect}ed.`;
+  const isPlain = /^(service:)?[\w.-]+$/.test(rule);
+  const done = stays.length || change.schedule || !isPlain ? "The rule is saved." : `${rule.startsWith("service:") ? shown : rule} is now ${change.effect}ed.`;
   const apply = () => applyChange(config, change, done);
   if (!overrules.length && !stays.length) return apply();
   showDialog(`${verb} ${shown}?`, h("ul.items.reason", [...overrules, ...stays].map((text) => h("li", text))), h("div.row", cancel, button("button.primary", verb, apply)));
@@ -31,10 +32,16 @@ export function removeRule(config, { effect, rule, group, device, schedule, unti
   return applyChange(config, { op: "remove_rule", effect, rule, group, device, schedule, until }, "The rule is removed.");
 }
 
-export const whenText = (rule) => [rule.schedule && `during ${rule.schedule}`, rule.until && `for another ${duration(rule.until - Date.now() / 1000)}`].filter(Boolean).join(", ");
+export const ruleLabel = ({ rule }) => (rule === "*" ? "every name" : h("code", rule));
+export const whenText = (rule) => [rule.except_groups && `but not for ${rule.except_groups.join(", ")}`, rule.schedule && `during ${rule.schedule}`, rule.until && `for another ${duration(rule.until - Date.now() / 1000)}`].filter(Boolean).join(", ");
 
 /** A target is {title, scope, keys}: `scope` is {group} or {device}, and `keys` are a device's spellings. */
 export const isFor = ({ scope, keys }, rule) => (scope.group ? rule.group === scope.group : keys.includes(rule.device));
+/** A target's rules. Those of a group's bedtime are listed under another name, and get their schedule back. */
+export function rulesOf(target, config) {
+  const isAtBedtime = (rule) => target.bedtime && rule.group === target.bedtime.group && rule.rule !== "*";
+  return config.rules.flatMap((rule) => (isAtBedtime(rule) ? [{ ...rule, schedule: target.bedtime.name, stored: rule }] : isFor(target, rule) && !isCutOff(rule) ? [rule] : []));
+}
 export const isCutOff = (rule) => rule.rule === "*" && rule.effect === "block" && rule.until && !rule.schedule;
 
 export function timeBadges(target, config) {
@@ -50,10 +57,13 @@ export function controls(target, config) {
   const extra = config.extra_time.find((item) => isFor(target, item));
   const steer = (op, duration, doneText, whose = scope) => applyChange(config, { op, duration, ...whose }, doneText);
   const end = (op, { group, device }) => steer(op, null, "The usual rules apply again.", { group, device });
+  const open = rulesOf(target, config).filter((rule) => rule.effect === "allow" && (rule.schedule || rule.until));
   const chooseCutOff = () =>
     showDialog(
       `Cut off ${title}`,
       h("p.muted", "No new site or app can be reached until the time is up. What is already playing may go on for a while."),
+      open.length > 0 && h("p.muted", `These stay open at the times that you allowed them: ${open.map(({ rule }) => rule).join(", ")}.`),
+      scope.group && config.rules.some((rule) => rule.device && rule.effect === "allow") && h("p.muted", "What you allowed for one device stays open for it."),
       h("div.row", CUT_OFFS.map(([length, text]) => button("button", text, () => steer("cut_off", length, `Cut off for ${text}.`)))),
     );
   const labelled = (text, action) => button("button", text, action, { "aria-label": `${text}: ${title}` });
@@ -73,11 +83,11 @@ async function chooseServices(target, config) {
   const list = h("div.stack.services");
   function row({ name, title }) {
     const fields = { name: `service:${name}`, ...target.scope, schedule: when.value || null };
-    const rules = config.rules.filter((rule) => isFor(target, rule) && rule.rule === fields.name);
+    const rules = rulesOf(target, config).filter((rule) => rule.rule === fields.name);
     const present = rules.find((rule) => rule.schedule === fields.schedule);
     const act = (effect) => present?.effect !== effect && button("button", capital(effect), () => addRule(config, { ...fields, effect }, title), { "aria-label": `${capital(effect)} ${title}` });
     const states = rules.map((rule) => [" ", badge(rule.effect, `${rule.effect}ed ${whenText(rule)}`.trim())]);
-    return h("li.row", h("div.grow", title, states), present && button("button", "Remove", () => removeRule(config, present), { "aria-label": `Remove the rule for ${title}` }), act("allow"), act("block"));
+    return h("li.row", h("div.grow", title, states), present && button("button", "Remove", () => removeRule(config, present.stored ?? present), { "aria-label": `Remove the rule for ${title}` }), act("allow"), act("block"));
   }
   function draw() {
     const text = search.value.trim().toLowerCase();
