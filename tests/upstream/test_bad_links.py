@@ -70,6 +70,17 @@ async def test_a_lossy_link(remote, forwarder, round_trip, loss):
         assert len(far.names) < 2 * 300
 
 
+@simulated
+async def test_a_dead_upstream_does_not_use_up_the_tries_of_a_lossy_one(remote, forwarder):
+    async with (
+        remote("udp", Link(0.001, outages=[(now() + 0.1, 1e9)])) as dead,
+        remote("udp", Link(0.05, jitter=0.02, loss=0.25)) as lossy,
+        forwarder(dead, lossy, forwarding={"strategy": "ordered"}) as server,
+    ):
+        outcomes = await server.ask_all(names(400), every=0.003)
+        assert [item.status for item in outcomes if item.values != ONE] == []
+
+
 @EVERY_SCHEME
 @simulated
 async def test_answers_resume_within_two_seconds_of_an_outage(remote, forwarder, scheme, caplog):

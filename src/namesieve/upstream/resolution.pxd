@@ -56,13 +56,14 @@ cdef class Resolution(Scheduled):
     cdef double _resend_time(self, UpstreamQuery query)
     @cython.locals(pool=ResolutionContext, best=Upstream, upstream=Upstream, least=double, share=double)
     cdef _ask_next(self, list unasked, double now)
-    @cython.locals(query=UpstreamQuery)
+    @cython.locals(query=UpstreamQuery, latest=UpstreamQuery)
     cdef _send(self, Upstream upstream, Request request, double now, bint is_alone)
 
 cdef class UpstreamQuery(Transaction):
     cdef public Upstream upstream
     cdef public double started, paused
     cdef public long long replies_before
+    cdef public int earlier
     cdef Resolution _resolution
 
     cpdef finish(self, result)

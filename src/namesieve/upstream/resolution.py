@@ -277,7 +277,7 @@ class Resolution(Scheduled):
     def _resend_time(self, query: UpstreamQuery) -> float:
         link = query.link
         is_stream = link is None or link.is_established or not query.sent
-        wait = query.upstream.resend_after(len(self._queries) - 1, is_stream)
+        wait = query.upstream.resend_after(query.earlier, is_stream)
         return max(query.sent, query.paused) + wait
 
     def _resend(self, query: UpstreamQuery, now: float) -> None:
@@ -306,7 +306,8 @@ class Resolution(Scheduled):
                 self._send(upstream, self._request, now, False)
 
     def _send(self, upstream: Upstream, request: Request, now: float, is_alone: bool) -> None:
-        query = UpstreamQuery(self, upstream, request, now)
+        query, latest = UpstreamQuery(self, upstream, request, now), self._latest(upstream)
+        query.earlier = 0 if latest is None else latest.earlier + 1
         self._queries.append(query)
         upstream.note_query(now)
         if is_alone:
@@ -341,7 +342,7 @@ class Resolution(Scheduled):
 class UpstreamQuery(Transaction):
     """One sending of a question to one upstream, with an ID of its own."""
 
-    __slots__ = ("_resolution", "paused", "replies_before", "started", "upstream")
+    __slots__ = ("_resolution", "earlier", "paused", "replies_before", "started", "upstream")
 
     def __init__(
         self, resolution: Resolution, upstream: Upstream, request: Request, now: float
@@ -349,6 +350,7 @@ class UpstreamQuery(Transaction):
         self.begin(request)
         self._resolution = resolution
         self.upstream = upstream
+        self.earlier = 0  # sendings to this upstream; those to another say nothing of its link
         self.started = self.paused = now
         self.replies_before = upstream.replies
 
