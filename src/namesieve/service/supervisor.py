@@ -15,6 +15,7 @@ from namesieve.errors import ConfigError, NamesieveError, StartError, without_pa
 from namesieve.listen.sockets import Binding, bind_all, is_present, require_one_present
 from namesieve.lists.store import ListStore
 from namesieve.pipeline.resolver import Resolver
+from namesieve.service.bound import BoundSockets
 from namesieve.service.commands import Commands
 from namesieve.service.control import ControlServer
 from namesieve.service.dashboard import DashboardProcess
@@ -60,7 +61,6 @@ class Supervisor:
         self._wake = asyncio.Event()
         self._poller = Poller(INTERVAL, self._look_for_changes, self._wake.set)
         self._wants_reload = self._wants_downloads = False
-        self._late_failures: dict[Address, str] = {}
         self._reloading = asyncio.Lock()
         self._undo = contextlib.AsyncExitStack()
 
@@ -86,6 +86,7 @@ class Supervisor:
             self.clock, self.store, serving.bootstrap.list_host, self._reload_soon
         )
         self.workers = Workers(source, serving, lambda: self.bindings)
+        self._sockets = BoundSockets(self.bindings, serving, self.workers)
         self._remembered = Remembered(serving, self.workers)
         self._lease_poller = Poller(
             LEASE_INTERVAL, serving.devices.have_files_changed, self._check_leases
@@ -95,12 +96,11 @@ class Supervisor:
         )
         self._control = ControlServer(self.commands.handle)
         serving.on_order = self.commands.follow
-        undo.callback(lambda: self._unbind(self.bindings))
+        undo.callback(self._sockets.close)
         undo.push_async_callback(serving.close)
         undo.push_async_callback(self.web.close)
         self.on_settings(settings)
 
-        self._processes, self._listening = config.workers, settings.listen
         if config.profile == "filter" and not settings.default.recurses:
             await require_reachable(settings.default.upstreams[0], serving.bootstrap.upstream_host)
         if config.user:
@@ -114,7 +114,7 @@ class Supervisor:
         undo.push_async_callback(self.refresher.close)
         undo.push_async_callback(self._lease_poller.stop)
         await self._follow(settings, None)
-        self._listen(self.bindings)
+        self._sockets.start()
         self.store.is_serving = True
         if not source.copy:
             await self.last_good.keep(source, settings)
@@ -200,9 +200,7 @@ class Supervisor:
                 f"web: cannot listen on {new.web.host}: this machine has no such address; "
                 "choose another, or restart to wait for it"
             )
-        if new.listen != self._listening:
-            await self.workers.rebind(new.listen, partial(self._rebind, new.listen))
-            self._listening = new.listen
+        await self._sockets.move_to(new.listen)
         await self._bind_web(new)
 
     async def _bind_web(self, settings: Settings) -> None:
@@ -291,7 +289,7 @@ class Supervisor:
         if watch.has_changed():
             self._changed_watch = watch
             return True
-        return any(item.is_waiting and is_present(item.address) for item in self.bindings)
+        return bool(self._sockets.arrived())
 
     async def _keep_current(self) -> None:
         while True:
@@ -311,61 +309,8 @@ class Supervisor:
                     log.exception("internal error; the last good configuration keeps serving")
                 self.on_reload_end()
             if any(binding.is_waiting for binding in self.bindings):
-                await self._take_up_late_addresses()
-
-    async def _take_up_late_addresses(self) -> None:
-        async with self._reloading:
-            for binding in [b for b in self.bindings if b.is_waiting and is_present(b.address)]:
-                try:
-                    if not binding.sockets():
-                        await self._bind_late(binding)
-                except StartError as error:
-                    if self._late_failures.get(binding.wanted) != str(error):
-                        log.warning("%s", error)
-                    self._late_failures[binding.wanted] = str(error)
-                else:
-                    binding.is_waiting = False
-                    self._late_failures.pop(binding.wanted, None)
-                    log.info("now also listening on %s", binding.address)
-
-    async def _bind_late(self, binding: Binding) -> None:
-        (bound,) = bind_all([binding.address], self._processes)
-        binding.address, binding.sets = bound.address, bound.sets
-        self._listen([binding])
-        await self.workers.rebind(self.settings.listen, lambda: None)
-
-    def _rebind(self, wanted: list[Address]) -> None:
-        """Old sockets close first: 0.0.0.0 cannot be bound while 127.0.0.1 holds the port."""
-        kept = [binding for binding in self.bindings if binding.wanted in wanted]
-        gone = [binding for binding in self.bindings if binding.wanted not in wanted]
-        missing = [item for item in wanted if all(item != binding.wanted for binding in kept)]
-        self._unbind(gone)
-        added = []
-        try:
-            added = bind_all(missing, self._processes, may_defer=True)
-            require_one_present(kept + added)
-        except StartError:
-            self._unbind(added)
-            added = []
-            for binding in gone:
-                with contextlib.suppress(StartError):
-                    added += bind_all([binding.address], self._processes, may_defer=True)
-                    added[-1].wanted = binding.wanted
-            raise
-        finally:
-            self.bindings = kept + added
-            self._listen(added)
-
-    def _listen(self, bindings: list[Binding]) -> None:
-        for binding in bindings:
-            for sock in binding.sockets():
-                self.serving.listeners.start(binding.address, sock)
-
-    def _unbind(self, bindings: list[Binding]) -> None:
-        for binding in bindings:
-            for sock in binding.sockets():
-                self.serving.listeners.stop(sock)
-            binding.close()
+                async with self._reloading:
+                    await self._sockets.take_up_arrived()
 
     def _drop_root(self, user: str) -> None:
         readable = [path for path in self._watch.files if os.access(path, os.R_OK)]
