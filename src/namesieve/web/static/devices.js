@@ -57,8 +57,8 @@ const groupOf = (device, config) => (Object.hasOwn(config.bedtimes, device.group
 
 export function deviceBadges(device, config) {
   const group = groupOf(device, config);
-  const own = timeBadges(targetOf(device), config);
-  const times = own.some(Boolean) ? own : timeBadges({ scope: { group } }, config);
+  const ofGroup = timeBadges({ scope: { group } }, config);
+  const times = timeBadges(targetOf(device), config).map((own, kind) => own ?? ofGroup[kind]);
   const paused = device.paused_until && badge("paused", `paused until ${moment(new Date(device.paused_until * 1000))}`);
   return [group !== "default" && [" ", badge("group", group)], device.is_bedtime && !times[1] && [" ", badge("bedtime")], times, paused && [" ", paused]];
 }
