@@ -138,6 +138,15 @@ def test_known_tricks_are_bogus(validating, relay, truth):
         assert judged(validating(), *asked) == "SERVFAIL", asked
 
 
+def test_no_other_class_or_type_brings_unchecked_data(validating, relay):
+    for rtype in ("A", "RRSIG"):
+        relay.lies["www.good.zz.", rtype] = made_up("www.good.zz. 60 A 203.0.113.1")
+    server = validating()
+    assert status(server.ask("www.good.zz", rdclass="ANY")) == "REFUSED"
+    assert values(server.ask("www.good.zz", rdclass="CH")) == []
+    assert values(server.ask("www.good.zz", "RRSIG")) == []
+
+
 GARBAGE = "13 1 60 20400101000000 20200101000000 1 zz. AAAA"
 
 

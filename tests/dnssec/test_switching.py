@@ -8,15 +8,13 @@ import sys
 
 import dns.flags
 import dns.rrset
-import pytest
 
 from namesieve.cache.shared import _checksum
-from namesieve.config import recursion
 from tests.cache.test_redis import Redis, connected
 from tests.cache.test_snapshot import FORMAT_1, later
-from tests.support.messages import error_text, errors, status, until, values
+from tests.support.messages import status, until, values
 from tests.support.running import run
-from tests.support.signed import DAY, Signer, judged, made_up
+from tests.support.signed import Signer, judged
 
 
 def claim_ad(reply):
@@ -41,6 +39,15 @@ def test_switching_and_new_anchors_apply_at_once(serve, relay, world):
         for _ in range(3):  # a miss, a hit and a ready reply
             found = [judged(server, f"www.{zone}.zz") for zone in ("good", "wrong", "plain")]
             assert found == verdicts.split(), text
+
+
+def test_the_ad_of_a_route_that_is_not_validated_is_cleared(serve, relay, world):
+    relay.edit = claim_ad
+    server = serve(clock=world.clock(), routes={"zz": [relay.address]})
+    assert judged(server, "www.wrong.zz") == "secure"
+    server.reload(f'[dnssec]\nvalidate = true\ntrust_anchors = ["{world.anchor}"]')
+    for name in ("www.wrong.zz", "www.good.zz") * 2:
+        assert judged(server, name) == "insecure"
 
 
 def test_a_domain_cannot_be_insecure_for_one_group(write):
@@ -115,59 +122,6 @@ def test_what_redis_holds_is_validated_by_each_reader(serve, validating, relay, 
         reply = connected(validating(**keys)).ask("www.good.zz", want_dnssec=True)
         assert "192.0.2.1" in values(reply)
         assert "www.good.zz" in relay.names[asked:]
-
-
-@pytest.mark.parametrize("offset", [-400 * DAY, 400 * DAY])
-def test_with_a_wrong_clock_only_time_servers_resolve(validating, world, relay, caplog, offset):
-    relay.lies["pool.ntp.org.", "A"] = made_up("pool.ntp.org. 3600 CNAME www.hashed.zz.")
-    server = validating(clock=world.clock(offset), dnssec={"time_servers": ["www.good.zz"]})
-    for name in ("www.good.zz", "pool.ntp.org"):
-        reply = server.ask(name)
-        assert {"192.0.2.1", "192.0.2.2"} <= set(values(reply))
-        assert judged(server, name) == "insecure"
-    for name in ("other.good.zz", "www.plain.zz"):
-        reply = server.ask(name)
-        assert (status(reply), errors(reply)) == ("SERVFAIL", [8 if offset < 0 else 7])
-        assert "this machine's clock says" in error_text(reply)
-    assert caplog.text.count("this machine's clock says") == 1
-    server.clock.epoch = world.now
-    server.advance(11)
-    assert judged(server, "other.good.zz") == judged(server, "www.good.zz") == "secure"
-    assert judged(server, "pool.ntp.org") == "SERVFAIL"
-
-
-def test_recursion_finds_a_time_server_with_a_wrong_clock(validating, world, monkeypatch):
-    monkeypatch.setattr(recursion, "PORT", world.port)
-    dnssec = {"time_servers": ["across.good.zz"]}
-    server = validating(clock=world.clock(-400 * DAY), dnssec=dnssec, **world.recursing())
-    assert judged(server, "www.good.zz") == "SERVFAIL"
-    assert "192.0.2.1" in values(server.ask("across.good.zz"))
-    server.clock.epoch = world.now
-    server.advance(11)
-    assert judged(server, "across.good.zz") == "secure"
-
-
-def test_a_clock_that_lags_by_less_than_the_age_of_the_roots_keys(validating, world, relay):
-    root = Signer(".", 1)
-    relay.lies = {
-        (".", "DNSKEY"): root.signed(made_up(f". 60 DNSKEY {root.key}"), world.now - 5 * DAY),
-        ("zz.", "DS"): root.signed(
-            made_up(world.anchor_for("zz.").replace(" DS", " 60 DS")), world.now
-        ),
-    }
-    dnssec = {"trust_anchors": [root.anchor], "time_servers": ["www.good.zz"]}
-    server = validating(clock=world.clock(-3 * DAY), dnssec=dnssec)
-    assert judged(server, "www.good.zz") == "insecure"
-    assert "clock says" in error_text(server.ask("other.good.zz"))
-
-
-def test_time_servers_are_validated_if_the_clock_is_right_or_the_root_is_wrong(validating, world):
-    dnssec = {"time_servers": ["zz"]}
-    server = validating(dnssec=dnssec)
-    assert {judged(server, f"www.{zone}.zz") for zone in ("expired", "early")} == {"SERVFAIL"}
-    dnssec["trust_anchors"] = [Signer(".", 1).anchor]
-    server = validating(clock=world.clock(-400 * DAY), dnssec=dnssec)
-    assert judged(server, "www.good.zz") == "SERVFAIL"
 
 
 def test_nothing_of_it_is_imported_until_it_is_switched_on(upstream):

@@ -14,9 +14,10 @@ from collections.abc import Iterable
 import msgspec
 
 from namesieve.cache.entry import Entry
-from namesieve.cache.memory import DEFAULT_TAG
+from namesieve.cache.memory import DEFAULT_TAG, question_in
 from namesieve.system.files import replacing
 from namesieve.wire.answer import Answer
+from namesieve.wire.codes import DNSKEY, DS
 
 log = logging.getLogger("namesieve")
 
@@ -110,7 +111,7 @@ def load(
     entries = []
     for row in snapshot.rows:
         is_foreign = row.key.startswith(DEFAULT_TAG) and snapshot.default_upstreams != upstreams
-        if is_foreign:
+        if is_foreign or _has_keys(row):
             continue
         stored = now - row.age - elapsed
         answer = Answer(
@@ -120,6 +121,13 @@ def load(
         entry.security = row.security
         entries.append((row.key, entry))
     return entries, snapshot.written
+
+
+def _has_keys(row: _Row) -> bool:
+    """A clock that stood still hides the age of keys, and old ones would fail the time servers."""
+    if not (row.security and row.counts[0]):
+        return False
+    return int.from_bytes(question_in(row.key)[-4:-2]) in (DS, DNSKEY)
 
 
 def _decode(first: bytes, checksum: bytes, payload: bytes) -> _Snapshot:

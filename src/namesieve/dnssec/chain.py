@@ -74,7 +74,6 @@ class Chain:
     """Remembers keys and proofs of insecurity for their TTLs. What it knows was validated."""
 
     def __init__(self, policy: TrustPolicy, root: RootAnchors) -> None:
-        self.has_wrong_clock = False  # the root's signatures verify but for their dates
         self.on_link: Callable[[str], None] | None = None  # is told of each link, in words
         self._root = root
         self._anchors = {_name(zone): signatures.usable(ds) for zone, ds in policy.anchors}
@@ -170,7 +169,7 @@ class Chain:
         if keys is None or insecure:
             return None
         try:
-            signature = self.verify(rrset, zone, keys, times.wall(), budget)
+            signature = signatures.verify(rrset, zone, keys, times.wall(), budget)
         except ResolutionError:
             return None
         if rrset.wildcard_for(signature) or max([item.ttl for item in records]) > signature.ttl:
@@ -190,27 +189,10 @@ class Chain:
         if not named:
             message = f"no key of the zone {text_of(zone)} matches its {source}"
             raise BogusError(codes.EDE_DNSKEY_MISSING, message)
-        signature = self.verify(rrset, zone, signatures.by_tag(named), now, budget)
+        signature = signatures.verify(rrset, zone, signatures.by_tag(named), now, budget)
         if not zone:
             self._root.take_keys(keys, signature.ttl, now, budget)
         self._tell(f"{rrset}: signed by key {signature.key_tag}, which its {source} names")
-        return signature
-
-    def verify(
-        self, rrset: RecordSet, zone: Name, keys: Keys, date: float, budget: Budget
-    ) -> Signature:
-        """The root's signatures also tell whether our clock is right."""
-        try:
-            signature = signatures.verify(rrset, zone, keys, date, budget)
-        except BogusError as error:
-            if not zone and rrset.type == DNSKEY:
-                self.has_wrong_clock = error.code in (codes.EDE_EXPIRED, codes.EDE_NOT_YET_VALID)
-            elif not zone and error.code == codes.EDE_NOT_YET_VALID:
-                # Its keys are signed every ten days and the rest daily, so this shows a lag first.
-                self.has_wrong_clock = True
-            raise
-        if not zone:
-            self.has_wrong_clock = False
         return signature
 
     def _tell(self, text: str) -> None:

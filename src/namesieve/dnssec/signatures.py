@@ -13,6 +13,8 @@ from namesieve.wire import codes
 MAX_SKEW = 3600
 # Keys can be made to share a tag, and signatures are free (CVE-2023-50387).
 MAX_TRIES = 8
+# The codes of a signature that is right but for its dates.
+WRONG_DATES = (codes.EDE_EXPIRED, codes.EDE_NOT_YET_VALID)
 _HALF = 2**31  # of the range of a serial number
 
 Keys = dict[tuple[int, int], list[Key]]  # by tag and algorithm

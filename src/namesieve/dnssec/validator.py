@@ -43,6 +43,7 @@ from namesieve.wire.text import type_name
 _SENTINEL = re.compile(rb"root-key-sentinel-(is|not)-ta-(\d{5})")
 _MAX_SIGNERS = 3
 _MAX_LINKS = 64
+_WITH_SIGNATURES = (RRSIG, CNAME, DNAME, SOA, NSEC, NSEC3)  # in an answer to type RRSIG
 
 
 class Judgement(msgspec.Struct):
@@ -74,7 +75,7 @@ class Validation:
         self._context = context
         self._records = records
         self._question = (name_of(question[:-4]), int.from_bytes(question[-4:-2]))
-        self._is_internet = int.from_bytes(question[-2:]) == codes.IN
+        self._class = int.from_bytes(question[-2:])
         self._answers = record_sets(records, ANSWER)
         self._has_dname = any(rtype == DNAME for _, rtype in self._answers)
         self._authority = record_sets(records, AUTHORITY)
@@ -92,8 +93,12 @@ class Validation:
     async def judge(self) -> Judgement:
         """Raises ResolutionError, which is a BogusError if the data is at fault."""
         (name, qtype), result = self._question, self._result
-        if qtype == RRSIG or not self._is_internet:
-            return Judgement(result.rcode, self._records, "it cannot be signed")
+        if qtype == RRSIG or self._class != codes.IN:
+            # Data that could be validated must not slip in beside what cannot.
+            records = [record for record in self._records if record.rclass == self._class]
+            if qtype == RRSIG:
+                records = [record for record in records if record.type in _WITH_SIGNATURES]
+            return Judgement(result.rcode, records, "it cannot be signed")
         seen = {name}
         while (target := await self._judge_alias(name, qtype)) is not None:
             name = target
@@ -249,8 +254,14 @@ class Validation:
         if reason := (await self._chain.cut(zone, self._context)).insecure:
             return reason
         soa = self._authority.get((zone, SOA))
-        if soa:
-            await self._verify(soa, zone)
+        try:
+            if soa:
+                await self._verify(soa, zone)
+        except BogusError as error:
+            # A busy parent signs its SOA all day, so a clock that lags a little fails only that.
+            if qtype != DS or error.code != codes.EDE_NOT_YET_VALID or error.is_inherited:
+                raise
+            soa = None
         denial = await self._denial(zone)
         if result.rcode == NXDOMAIN:
             try:
@@ -298,7 +309,7 @@ class Validation:
         else:
             keys = await chain.keys(zone, context)
             await context.take_turn()
-            signature = chain.verify(rrset, zone, keys, context.wall(), context.budget)
+            signature = signatures.verify(rrset, zone, keys, context.wall(), context.budget)
         if rrset.wildcard_for(signature) and rrset.records[0].section == AUTHORITY:
             raise BogusError(codes.EDE_BOGUS, f"the proof {rrset} is made from a wildcard")
         left = signatures.seconds_until(signature.expiration, context.wall())

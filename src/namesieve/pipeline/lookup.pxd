@@ -25,7 +25,7 @@ cdef class Lookups:
     cdef public long long waiting, flushes
     cdef Limits _limits
     cdef object _counters
-    cdef bint _prefetches
+    cdef bint _believes_ad, _prefetches
     cdef long long _max_waiting
 
     @cython.locals(key=bytes, old=Entry, lookup=PendingLookup, is_hit=bint, is_new=bint)

@@ -82,6 +82,7 @@ class Lookups:
         self.on_flush: Callable[[], None] | None = None
         self._counters = counters
         self._limits = Limits(0, 0, 0)
+        self._believes_ad = True
 
     def configure(self, config: Config) -> None:
         cache, old = config.cache, self._limits
@@ -91,6 +92,11 @@ class Lookups:
         self._max_waiting = config.limits.queries_in_flight
         self.cache.resize(cache.size, int(cache.max_bytes), int(cache.serve_stale))
         self.failures.clear()
+        believed_ad, self._believes_ad = self._believes_ad, not config.dnssec.validate
+        if believed_ad and not self._believes_ad:
+            for key, entry in list(self.cache.items()):
+                if entry.answer.flags & AD and not entry.security:
+                    self.cache.drop(key)
         if self._limits.is_stricter_than(old):
             for key, entry in list(self.cache.items()):
                 self.restore(key, entry)
@@ -154,6 +160,8 @@ class Lookups:
         if terms is not None:
             entry.security = terms.security
             entry.expires = max(min(entry.expires, received + terms.keep_for), received)
+        if not self._believes_ad and not entry.security:  # its route is not validated
+            entry.answer.flags &= ~AD
         if may_keep:
             self.cache.put(key, entry)
         return entry

@@ -35,6 +35,11 @@ MAX_SOURCES = 3  # that are asked in turn while the answer is bogus
 FAILURE_HELD = 5
 _MAX_SERVER_ALIASES = 4
 _INTERNAL = Failure(failure(SERVFAIL, codes.EDE_OTHER, "internal error"))
+# Its answer would be taken as one for class IN, which no signature or proof can bear out.
+_CLASS_ANY = b"\0\xff"
+_NO_CLASS_ANY = Failure(
+    failure(codes.REFUSED, codes.EDE_NOT_SUPPORTED, "class ANY cannot be validated"), 0
+)
 
 
 class NestedLookup(PendingLookup):
@@ -67,7 +72,10 @@ class NestedLookup(PendingLookup):
             waiter = self.waiters[0]
             self.budget = waiter.budget = waiter.budget or self.budget
             self._is_for_client = waiter.parent is None
-        PendingLookup.start(self)
+        if self._validator is not None and self.request.question.endswith(_CLASS_ANY):
+            self.fail(_NO_CLASS_ANY, "", b"")
+        else:
+            PendingLookup.start(self)
 
     def is_outage(self) -> bool:
         return self._sources.is_down(self.route)
@@ -137,6 +145,18 @@ class NestedLookup(PendingLookup):
             text = text or f"the upstream replied with {rcode_name(entry.answer.rcode)}"
             raise (BogusError if entry.security == BOGUS else ResolutionError)(code, text, True)
         return entry, outcome, now
+
+    async def ask_apart(self, question: bytes) -> Found | None:
+        """A further question whose answer is neither validated nor kept. None if it fails."""
+        request = Request(question, RD | CD, True, self.request.options)
+        apart = NestedLookup(self._sources, self.lookups, b"", self.route, request, None)
+        apart.budget = self.budget
+        try:
+            self.budget.spend("look-ups")
+            found = await self._sources.fetch(apart, request, [], lambda _: None)
+        except ResolutionError:
+            return None
+        return found if isinstance(found, Found) else None
 
     async def addresses(self, name: str, rtype: int) -> tuple[list[str], int] | None:
         """They are not validated: a server at a wrong address cannot forge a signed zone."""

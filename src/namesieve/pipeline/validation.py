@@ -5,22 +5,25 @@ from __future__ import annotations
 import logging
 import time
 
+from msgspec.structs import replace
+
 from namesieve.cache.entry import Terms
 from namesieve.dnssec.chain import Chain, Fetched
 from namesieve.dnssec.proofs import ProofCache
-from namesieve.dnssec.records import Name, name_of, text_of, wire_of
+from namesieve.dnssec.records import Name, name_of, record_sets, text_of, wire_of
 from namesieve.dnssec.rollover import RootAnchors
+from namesieve.dnssec.signatures import WRONG_DATES
 from namesieve.dnssec.validator import Judgement, Validation, sentinel_fails
 from namesieve.errors import BogusError, BudgetError, ResolutionError
 from namesieve.pipeline.found import Asker, Found
 from namesieve.pipeline.pacer import Pacer
 from namesieve.querylog.events import INSECURE, SECURE, STALE
 from namesieve.rules.rule import Route
+from namesieve.rules.view import MAX_ALIASES
 from namesieve.system.budget import Budget
 from namesieve.system.clock import Clock
-from namesieve.system.lru import Lru
 from namesieve.wire import codes, names
-from namesieve.wire.codes import AD, CNAME, DNSKEY
+from namesieve.wire.codes import AAAA, AD, ANSWER, CNAME, DS, IN, SOA, A
 from namesieve.wire.query import question_for
 from namesieve.wire.reply import with_age
 from namesieve.wire.scan import ResourceRecord, Span
@@ -29,6 +32,7 @@ from namesieve.wire.text import type_name
 log = logging.getLogger("namesieve")
 
 UNCHECKED_TTL = 10
+CLOCK_WARNING_EVERY = 3600
 
 _SENTINEL = b"root-key-sentinel-"
 
@@ -78,9 +82,8 @@ class RouteValidator:
         self.pacer = pacer
         self._route, self._clock = route, clock
         self._proofs = ProofCache(longest) if route.recurses else None
-        self._time_servers = route.trust.time_servers
-        self._time_aliases: Lru[str, bool] = Lru(100)
-        self._has_named_the_clock = False
+        self._time_servers = frozenset(route.trust.time_servers)
+        self._next_clock_warning = 0.0
 
     async def check(
         self, asker: Asker, found: Found, terms: Terms
@@ -91,16 +94,22 @@ class RouteValidator:
             left = min(record.ttl for record in found.records)
             judgement = Judgement(found.rcode, found.records, valid_for=left)
         else:
+            is_time_server = self._is_time_server(question)
+            if is_time_server:
+                found = await _to_the_end(asker, found)
             context = _Context(asker, self._route, self._clock, self.pacer)
             try:
                 judgement = await Validation(
                     self.chain, question, found.rcode, found.records, context
                 ).judge()
             except BogusError as error:
-                if not self.chain.has_wrong_clock:
+                if error.code not in WRONG_DATES:
                     raise
-                return self._despite_the_clock(question, found, terms, error)
-            self._has_named_the_clock = self._has_named_the_clock and self.chain.has_wrong_clock
+                blamed = self._blame_the_clock(question, error, is_time_server)
+                if not is_time_server:
+                    raise blamed from None
+                terms.valid_for, terms.keep_for = UNCHECKED_TTL, 0
+                return found.rcode, _follow(question, found.records)[1], 0
         terms.valid_for = max(judgement.valid_for, 0)
         terms.security = INSECURE if judgement.insecure else SECURE
         if judgement.insecure:
@@ -139,30 +148,49 @@ class RouteValidator:
             return None
         return Found(denial.rcode, denial.records, None, "", is_derived=True, is_proven=True)
 
-    def _despite_the_clock(
-        self, question: bytes, found: Found, terms: Terms, error: BogusError
-    ) -> tuple[int, list[ResourceRecord], int]:
-        """A board without a clock needs a time server's address before anything can validate."""
+    def _is_time_server(self, question: bytes) -> bool:
+        """A board without a clock needs such an address before anything can validate."""
+        if int.from_bytes(question[-4:-2]) not in (A, AAAA) or int.from_bytes(question[-2:]) != IN:
+            return False
+        return not self._time_servers.isdisjoint(names.suffixes(names.to_text(question[:-4])))
+
+    def _blame_the_clock(
+        self, question: bytes, error: BogusError, is_time_server: bool
+    ) -> BogusError:
+        """Any zone may let its signatures lapse, so the log hears only of those that matter."""
         date = time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(self._clock.wall()))
-        if not self._has_named_the_clock:
-            self._has_named_the_clock = True
+        says, name = f"this machine's clock says {date}", name_of(question)
+        is_roots = not (name[:-1] if int.from_bytes(question[-4:-2]) == DS else name)
+        if (is_roots or is_time_server) and self._clock.now() >= self._next_clock_warning:
+            self._next_clock_warning = self._clock.now() + CLOCK_WARNING_EVERY
             log.warning(
-                "this machine's clock says %s, and the root's signatures are not valid then; "
-                "until it is set, only dnssec.time_servers and the usual time servers resolve",
-                date,
+                "%s, and signatures are not valid then; while that lasts, only the addresses of "
+                "dnssec.time_servers and the usual time servers are served unchecked",
+                says,
             )
-        name, now = names.to_text(question[:-4]), self._clock.now()
-        is_listed = any(names.is_within(name, domain) for domain in self._time_servers)
-        is_for_keys = int.from_bytes(question[-4:-2]) in (codes.DS, DNSKEY)
-        if is_for_keys or not (is_listed or self._time_aliases.get(name, now)):
-            text = (
-                str(error)
-                if "clock" in str(error)
-                else f"{error}; this machine's clock says {date}"
-            )
-            raise BogusError(error.code, text, error.is_inherited) from None
-        for record in found.records:
-            if record.type == CNAME:
-                self._time_aliases.put(names.to_text(record.rdata), True, now + 60)
-        terms.valid_for = UNCHECKED_TTL
-        return found.rcode, found.records, 0
+        return error if error.is_inherited else BogusError(error.code, f"{error}; {says}")
+
+
+async def _to_the_end(asker: Asker, found: Found) -> Found:
+    """Complete a time server's aliases. As a question of its own, a target is not exempt."""
+    question = asker.request.question
+    seen = {name_of(question)}
+    while len(seen) <= MAX_ALIASES:
+        end, addresses = _follow(question, found.records)
+        if addresses or end in seen or found.rcode or any(r.type == SOA for r in found.records):
+            break
+        seen.add(end)
+        if (more := await asker.ask_apart(wire_of(end) + question[-4:])) is None:
+            break
+        found = replace(found, rcode=more.rcode, records=found.records + more.records)
+    return found
+
+
+def _follow(question: bytes, records: list[ResourceRecord]) -> tuple[Name, list[ResourceRecord]]:
+    """The name at which the aliases end, and its records as those of the name asked."""
+    sets, name = record_sets(records, ANSWER), name_of(question)
+    while alias := sets.pop((name, CNAME), None):
+        name = name_of(alias.records[0].rdata)
+    end = sets.get((name, int.from_bytes(question[-4:-2])))
+    found = end.records if end else []
+    return name, [ResourceRecord(ANSWER, question[:-4], r.type, IN, r.ttl, r.rdata) for r in found]
