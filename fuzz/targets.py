@@ -37,7 +37,7 @@ with atheris.instrument_imports(include=["namesieve"]):
     from namesieve.service.serving import ServingProcess
     from namesieve.system.budget import Budget
     from namesieve.system.clock import Clock
-    from namesieve.wire import display, octets
+    from namesieve.wire import codes, display, octets
     from namesieve.wire.answer import build
     from namesieve.wire.dissect import dissect
     from namesieve.wire.query import Query
@@ -173,7 +173,9 @@ def proofs():
             scan(build(question, judgement.records, judgement.rcode).to_wire(question))
             if not judgement.insecure:
                 given = {(r.name, r.type, r.rdata) for r in records}
-                assert {(r.name, r.type, r.rdata) for r in judgement.records} <= given
+                kept = {(r.name, r.type, r.rdata) for r in judgement.records}
+                made = {codes.CNAME for _, rtype, _ in kept if rtype == codes.DNAME}
+                assert {rtype for _, rtype, _ in kept - given} <= made
                 cache = ProofCache(60)
                 cache.add(judgement, 0, 60)
                 for name in (asked.name, b"\1c\1z\0"):
