@@ -18,7 +18,7 @@ cdef class Waiter:
     cpdef take(self, Entry entry, outcome, upstream, raw, long long now)
 
 cdef class Lookups:
-    cdef public object clock, shared, failures, new_nested, on_flush
+    cdef public object clock, shared, failures, new_nested, on_flush, fails_sentinel
     cdef public Cache cache
     cdef public Pool pool
     cdef public dict pending

@@ -80,6 +80,7 @@ class Lookups:
         # For routes that recurse or validate.
         self.new_nested: Callable[..., PendingLookup] = PendingLookup
         self.on_flush: Callable[[], None] | None = None
+        self.fails_sentinel: Callable[[str], bool] | None = None
         self._counters = counters
         self._limits = Limits(0, 0, 0)
         self._believes_ad = True

@@ -12,18 +12,19 @@ from namesieve.pipeline.query import Channel, ClientQuery
 from namesieve.pipeline.ready import ReadyReplies
 from namesieve.pipeline.replies import Replies
 from namesieve.pipeline.reporter import Reporter
-from namesieve.querylog.events import INVALID, LIMITED, REFUSED
+from namesieve.querylog.events import FAILED, INVALID, LIMITED, REFUSED, SECURE
 from namesieve.rules.policy import Policy
 from namesieve.rules.validity import DENIED, deserves_reply, read_query
 from namesieve.system.budget import Budget
 from namesieve.system.clock import Clock
 from namesieve.wire import codes
 from namesieve.wire.answer import Answer
-from namesieve.wire.reply import DATAGRAM
+from namesieve.wire.reply import DATAGRAM, failure
 
 NO_REPLY = b""
 
 _USE_TCP = Answer(codes.NOERROR, codes.TC)
+_SENTINEL = failure(codes.SERVFAIL, codes.EDE_OTHER, "as the root key sentinel asks (RFC 8509)")
 
 
 class Resolver:
@@ -96,11 +97,20 @@ class Resolver:
         decision = query.decision
         try:
             decision.take(entry, outcome, upstream, now)
-            if decision.route is not None and query.budget is None:
+            if decision.route is None and decision.security == SECURE:
+                self._apply_sentinel(query, now)
+            elif decision.route is not None and query.budget is None:
                 query.budget = Budget()
             self._look_up_or_reply(query, raw, now)
         except Exception as error:
             self._replies.fail(query, error)
+
+    def _apply_sentinel(self, query: ClientQuery, now: int) -> None:
+        """Only the name asked counts, and only if the whole answer is secure (RFC 8509 2.1)."""
+        asked, decision, fails = query.asked, query.decision, self.lookups.fails_sentinel
+        is_sentinel = asked.name.startswith("root-key-") and asked.qtype in (codes.A, codes.AAAA)
+        if is_sentinel and fails is not None and fails(asked.name):
+            decision.take(Entry(_SENTINEL, (), False, now, now), FAILED, "", now)
 
     def handle(self, data: bytes, address: str, channel: Channel, token: object) -> bytes | None:
         """`answer`, for a caller that has one query and not a batch."""
