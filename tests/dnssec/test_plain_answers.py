@@ -24,7 +24,7 @@ def test_a_set_and_its_signatures_share_its_lowest_ttl(validating, relay, truth,
     entry = next(entry for key, entry in lookups.cache.items() if b"\3www" in key)
     served = [entry.answer.body[at : at + 4] for at in entry.answer.ttl_offsets]
     assert answer
-    assert set(served) == {min(ttls[:2]).to_bytes(4)}
+    assert set(served) == {min(ttls[: len(reply.answer)]).to_bytes(4)}
 
 
 def test_a_name_that_points_into_a_ttl_does_not_change_with_it(validating, relay, truth):

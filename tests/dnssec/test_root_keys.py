@@ -135,6 +135,21 @@ def test_a_key_that_was_withdrawn_waits_anew(root):
     assert root.after(DAY) == {OLD, NEW}
 
 
+@pytest.mark.parametrize("has_vouched", [True, False])
+def test_a_pending_key_waits_anew_only_if_all_its_vouchers_are_revoked(root, has_vouched):
+    root.publish([OLD.key, NEW.key], OLD)
+    root.after(0)
+    assert root.after(30 * DAY) == {OLD, NEW}
+    root.publish([OLD.key, NEW.key, STRANGER.key], OLD, *[NEW] * has_vouched)
+    root.after(0)
+    until(lambda: saved("added") and saved("pending"))
+    root.server.stop()
+    root.start()
+    root.publish([OLD.revoked, NEW.key, STRANGER.key], OLD, NEW)
+    assert root.after(20 * DAY) == {NEW}
+    assert (STRANGER in root.after(10 * DAY)) == has_vouched
+
+
 def test_a_stranger_can_neither_add_nor_revoke(root):
     for keys in ([OLD.key, STRANGER.key], [OLD.revoked, STRANGER.key]):
         root.publish(keys, STRANGER)
@@ -215,3 +230,21 @@ def test_sentinels(root):
     assert (ask("is", NEW), ask("not", NEW)) == ("SERVFAIL", "secure")
     assert ask("is", NEW, "TXT") == "secure"
     assert ask("is", NEW, flags=dns.flags.RD | dns.flags.CD) == "insecure"
+
+
+def test_only_the_name_asked_is_a_sentinel(root, upstream):
+    sentinel, truth = f"root-key-sentinel-not-ta-{OLD.tag:05}", upstream.handler
+    aliases = {"alias.zz.": f"{sentinel}.zz.", f"{sentinel}.out.": "pc.lan."}
+
+    def handler(query):
+        name = query.question[0].name.to_text()
+        if name == "pc.lan.":
+            return response(query, "@ 60 A 192.0.2.1")
+        if target := aliases.get(name):
+            return OLD.signed(response(query, f"@ 60 CNAME {target}"), root.clock.wall())
+        return truth(query)
+
+    upstream.handler = handler
+    for _ in range(3):
+        found = [judged(root.server, name) for name in (*aliases, f"{sentinel}.zz")]
+        assert found == ["secure", "insecure", "SERVFAIL"]

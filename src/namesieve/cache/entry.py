@@ -59,6 +59,7 @@ class Terms(msgspec.Struct):
     security: str = ""
     valid_for: int = 2**31  # no TTL may be longer
     keep_for: int = 2**31  # nor may the entry's life
+    is_denial: bool = False  # its aliases end in a proof, though with no SOA
 
 
 class Limits:

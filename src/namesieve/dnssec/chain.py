@@ -9,7 +9,7 @@ from typing import Protocol
 import msgspec
 
 from namesieve.dnssec import signatures
-from namesieve.dnssec.denial import Denial, sorted_gaps
+from namesieve.dnssec.denial import denials_in
 from namesieve.dnssec.records import (
     Key,
     Name,
@@ -82,13 +82,6 @@ class Chain:
         self._cuts: Lru[Name, Cut] = Lru(MAX_ZONES)
         self._keys: Lru[Name, Keys] = Lru(MAX_ZONES)
 
-    def root_tags(self) -> set[int]:
-        return (
-            {int.from_bytes(ds[:2]) for ds in self._root.trusted()}
-            if () in self._anchors
-            else set()
-        )
-
     def start_for(self, name: Name, times: Times) -> tuple[Name, str, float]:
         """Return a name's closest anchor, or why it is known to be insecure and until when."""
         now, reason = times.now(), ""
@@ -128,6 +121,8 @@ class Chain:
             return Cut(self._anchors[name] if name else signatures.usable(self._root.trusted()))
         cut = self._cuts.get(name, context.now())
         if cut is None:
+            if reason := await self._why_parent_is_insecure(name, context):
+                return Cut(insecure=reason)
             fetched = await context.fetch(name, DS)
             cut = _cut_from(fetched, name, context.budget)
             self._cuts.put(name, cut, context.now() + _ttl(fetched))
@@ -135,6 +130,10 @@ class Chain:
                 tags = ", ".join(str(int.from_bytes(ds[:2])) for ds in cut.digests)
                 self._tell(cut.insecure or f"{text_of(name)} DS: the parent vouches for key {tags}")
         return cut
+
+    def note_unsigned(self, name: Name, until: float) -> None:
+        """For a validated proof that came with another answer."""
+        self._cuts.put(name, _unsigned(name), until)
 
     async def keys(self, zone: Name, context: Context) -> Keys:
         """Of a zone that has usable DS records."""
@@ -191,13 +190,22 @@ class Chain:
             raise BogusError(codes.EDE_DNSKEY_MISSING, message)
         signature = signatures.verify(rrset, zone, signatures.by_tag(named), now, budget)
         if not zone:
-            self._root.take_keys(keys, signature.ttl, now, budget)
+            self._root.take_keys(rrset, signature.ttl, now, budget)
         self._tell(f"{rrset}: signed by key {signature.key_tag}, which its {source} names")
         return signature
 
     def _tell(self, text: str) -> None:
         if self.on_link:
             self.on_link(text)
+
+    async def _why_parent_is_insecure(self, name: Name, context: Context) -> str:
+        """No DS is asked of an unsigned zone, whose servers may never have heard of the type."""
+        try:
+            return (await self.cut(name[:-1], context)).insecure if name else ""
+        except BudgetError:
+            raise
+        except ResolutionError:  # it may be an empty name, and a signed DS below it is enough
+            return ""
 
     async def _is_signed(self, private: Name, context: Context) -> bool:
         """Under a root of the user's own, a name such as `test` may be signed like any other."""
@@ -218,8 +226,12 @@ def _ttl(fetched: Fetched) -> int:
     return max(min((record.ttl for record in fetched.records), default=0), 1)
 
 
+def _unsigned(name: Name) -> Cut:
+    return Cut(insecure=f"{text_of(name)} has no DS record")
+
+
 def _cut_from(fetched: Fetched, name: Name, budget: Budget) -> Cut:
-    unsigned = Cut(insecure=f"{text_of(name)} has no DS record")
+    unsigned = _unsigned(name)
     if not fetched.is_secure:
         return unsigned
     if rrset := record_sets(fetched.records, ANSWER).get((name, DS)):
@@ -230,6 +242,6 @@ def _cut_from(fetched: Fetched, name: Name, budget: Budget) -> Cut:
     proofs = [rrset for rrset in authority if rrset.type in (NSEC, NSEC3) and rrset.signatures]
     if proofs and not fetched.rcode:
         zone = proofs[0].signatures[0].signer
-        if Denial(zone, sorted_gaps(proofs, zone), budget).is_delegation(name):
+        if any(denial.is_delegation(name) for denial in denials_in(proofs, zone, budget)):
             return unsigned
     return Cut(exists=fetched.rcode != NXDOMAIN)

@@ -5,6 +5,7 @@ The records that come here have had their signatures checked.
 
 import base64
 import binascii
+import contextlib
 import hashlib
 from bisect import bisect_right
 from typing import Any
@@ -19,6 +20,7 @@ from namesieve.wire.text import type_name
 MAX_ITERATIONS = 100  # RFC 9276 section 3.2
 
 _SHA1, _OPT_OUT = 1, 1
+_MAX_HASHINGS = 2
 _FEW = 16  # so few records are all looked at, as those of one reply may overlap
 
 
@@ -97,7 +99,7 @@ class Denial:
     def __init__(self, zone: Name, gaps: list[Gap], budget: Budget) -> None:
         self.used: list[Gap] = []
         self._zone = zone
-        self._gaps = gaps
+        self.gaps = gaps
         self._budget = budget
         self._hashing = gaps[0].hashing if gaps else None
         self._hashes: dict[Name, bytes] = {}
@@ -130,13 +132,24 @@ class Denial:
         if self._hashing:
             if gap := self._covering(name[: len(wildcard)]):
                 return self._opt_out(gap)
-        elif self._gaps and self._closest_encloser(name)[0] == wildcard[:-1]:
+        elif self.gaps and self._closest_encloser(name)[0] == wildcard[:-1]:
             return ""
         raise self._unproven(f"{text_of(name)} may come from a wildcard")
 
     def is_delegation(self, name: Name) -> bool:
         gap = self._matching(name)
         return gap is not None and gap.is_delegation()
+
+    def unsigned_child(self, name: Name) -> Name | None:
+        """The name, or one above it, that is shown to have no DS and may be a delegation."""
+        if self.gaps and not self._too_costly():
+            for depth in range(len(self._zone) + 1, len(name) + 1):
+                with contextlib.suppress(BogusError):
+                    if self.no_data(name[:depth], DS) or self.is_delegation(name[:depth]):
+                        return name[:depth]
+                if not self._matching(name[:depth]) and self._hashing:
+                    break  # each further name would cost a hash
+        return None
 
     def _lacks(self, name: Name, rtype: int) -> bool:
         """Return False if the name is not known to exist."""
@@ -178,9 +191,9 @@ class Denial:
         return None
 
     def _near(self, key: Any) -> list[Gap]:
-        if len(self._gaps) <= _FEW:
-            return self._gaps
-        return [self._gaps[bisect_right(self._gaps, key, key=lambda gap: gap.owner) - 1]]
+        if len(self.gaps) <= _FEW:
+            return self.gaps
+        return [self.gaps[bisect_right(self.gaps, key, key=lambda gap: gap.owner) - 1]]
 
     def _use(self, gap: Gap | None) -> Gap | None:
         if gap is not None and gap not in self.used:
@@ -201,14 +214,14 @@ class Denial:
     def _too_costly(self) -> str:
         if not self._hashing or self._hashing[1] <= MAX_ITERATIONS:
             return ""
-        self.used = self._gaps
+        self.used = self.gaps
         return f"the zone {text_of(self._zone)} uses {self._hashing[1]} NSEC3 iterations"
 
     def _opt_out(self, gap: Gap) -> str:
         return f"the zone {text_of(self._zone)} uses NSEC3 opt-out" if gap.is_opt_out else ""
 
     def _unproven(self, claim: str) -> BogusError:
-        code = codes.EDE_BOGUS if self._gaps else codes.EDE_NSEC_MISSING
+        code = codes.EDE_BOGUS if self.gaps else codes.EDE_NSEC_MISSING
         return BogusError(code, f"the zone {text_of(self._zone)} does not prove that {claim}")
 
 
@@ -225,10 +238,14 @@ def by_side(rrset: RecordSet) -> list[RecordSet]:
     return [side for side in sides if side.records]
 
 
-def sorted_gaps(rrsets: list[RecordSet], zone: Name) -> list[Gap]:
-    """Of a reply's records, those that are hashed as its first is."""
-    gaps = [gap for rrset in rrsets if (gap := gap_of(rrset, zone))]
-    return sorted((g for g in gaps if g.hashing == gaps[0].hashing), key=lambda gap: gap.owner)
+def denials_in(rrsets: list[RecordSet], zone: Name, budget: Budget) -> list[Denial]:
+    """One for each way of hashing, and at least one. An upstream may have cached two in turn."""
+    by_hashing: dict[tuple[bytes, int] | None, list[Gap]] = {}
+    for rrset in rrsets:
+        if gap := gap_of(rrset, zone):
+            by_hashing.setdefault(gap.hashing, []).append(gap)
+    groups = list(by_hashing.values())[:_MAX_HASHINGS] or [[]]
+    return [Denial(zone, sorted(gaps, key=lambda gap: gap.owner), budget) for gaps in groups]
 
 
 def _shared(one: Name, other: Name) -> Name:

@@ -1,6 +1,6 @@
 """Following the root's keys as they change (RFC 5011)."""
 
-import contextlib
+import re
 from collections.abc import Callable, Iterable
 
 import msgspec
@@ -13,6 +13,8 @@ from namesieve.system.budget import Budget
 HOLD_DOWN = 30 * 86400
 MAX_LEARNED = 16
 
+_SENTINEL = re.compile(r"root-key-sentinel-(is|not)-ta-([0-9]{5})(\.|$)")
+
 
 class RootState(msgspec.Struct):
     """What has been learned since the anchors in `configured`. Keys are DS data, in hex."""
@@ -21,6 +23,7 @@ class RootState(msgspec.Struct):
     pending: dict[str, float] = {}  # with the Unix time at which each may be trusted
     added: list[str] = []
     revoked: list[str] = []
+    vouchers: dict[str, list[str]] = {}  # of each pending key, those that first signed for it
 
 
 class RootAnchors:
@@ -41,6 +44,12 @@ class RootAnchors:
         known = dict.fromkeys([*state.configured, *state.added])
         return [bytes.fromhex(ds) for ds in known if ds not in state.revoked]
 
+    def fails_sentinel(self, name: str) -> bool:
+        """Whether RFC 8509 turns a secure answer for this name's address into SERVFAIL."""
+        match = _SENTINEL.match(name)
+        tags = {int.from_bytes(ds[:2]) for ds in self.trusted()}
+        return bool(match and (int(match[2]) in tags) != (match[1] == "is"))
+
     def take_revocations(self, rrset: RecordSet, now: float, budget: Budget) -> None:
         """Only the key itself can revoke it, and no other need vouch for that (section 2.1)."""
         for record in rrset.records:
@@ -51,16 +60,20 @@ class RootAnchors:
             digests = [
                 ds for ds in self.trusted() if signatures.named_keys([key], (), [ds], budget)
             ]
-            if digests:
-                with contextlib.suppress(BogusError):
-                    signatures.verify(rrset, (), signatures.by_tag([revoked]), now, budget)
-                    self.state.revoked += {*map(bytes.hex, digests), key.ds(()).hex()}
-                    self.state.pending = {}  # it may have vouched for them (section 2.2)
-                    self.on_change(f"the root's key {key.tag} is revoked", True)
+            if digests and _has_signed(revoked, rrset, now, budget):
+                state = self.state
+                state.revoked += {*map(bytes.hex, digests), key.ds(()).hex()}
+                state.pending = {  # a key waits anew once all its vouchers are gone (section 2.2)
+                    ds: due
+                    for ds, due in state.pending.items()
+                    if set(state.vouchers.get(ds, ())).difference(state.revoked)
+                }
+                self.on_change(f"the root's key {key.tag} is revoked", True)
 
-    def take_keys(self, keys: list[Key], ttl: int, now: float, budget: Budget) -> None:
-        """`keys` are those of a set that a trusted key has signed."""
+    def take_keys(self, rrset: RecordSet, ttl: int, now: float, budget: Budget) -> None:
+        """A trusted key has signed the set."""
         state = self.state
+        keys = [key for record in rrset.records if (key := Key(record.rdata)).may_sign]
         known = signatures.named_keys(keys, (), self.trusted(), budget)
         new = {
             key.ds(()).hex(): key for key in keys if key.flags & ENTRY_POINT and key not in known
@@ -76,6 +89,17 @@ class RootAnchors:
             else:
                 state.pending[ds] = before.get(ds, now + max(HOLD_DOWN, ttl))
                 if ds not in before:
+                    signers = (item for item in known if _has_signed(item, rrset, now, budget))
+                    state.vouchers[ds] = [signer.ds(()).hex() for signer in signers]
                     changes.append(f"the root has a new key {key.tag}, to be trusted in 30 days")
+        state.vouchers = {ds: state.vouchers.get(ds, []) for ds in state.pending}
         if changes or before != state.pending:
             self.on_change("; ".join(changes) or "the root has withdrawn a new key", False)
+
+
+def _has_signed(key: Key, rrset: RecordSet, now: float, budget: Budget) -> bool:
+    try:
+        signatures.verify(rrset, (), signatures.by_tag([key]), now, budget)
+    except BogusError:
+        return False
+    return True

@@ -1,6 +1,6 @@
 """The judgement on one reply: each link of its aliases, and its answer or its denial."""
 
-import re
+import contextlib
 from collections.abc import Awaitable, Callable
 from functools import partial
 
@@ -8,7 +8,7 @@ import msgspec
 
 from namesieve.dnssec import signatures
 from namesieve.dnssec.chain import Chain, Context
-from namesieve.dnssec.denial import Denial, Gap, by_side, sorted_gaps
+from namesieve.dnssec.denial import Denial, Gap, by_side, denials_in
 from namesieve.dnssec.records import (
     Name,
     RecordSet,
@@ -19,6 +19,7 @@ from namesieve.dnssec.records import (
     text_of,
     wire_of,
 )
+from namesieve.dnssec.signatures import WRONG_DATES
 from namesieve.errors import BogusError, BudgetError, ResolutionError
 from namesieve.wire import codes
 from namesieve.wire.codes import (
@@ -40,7 +41,6 @@ from namesieve.wire.codes import (
 from namesieve.wire.scan import ResourceRecord
 from namesieve.wire.text import type_name
 
-_SENTINEL = re.compile(rb"root-key-sentinel-(is|not)-ta-(\d{5})")
 _MAX_SIGNERS = 3
 _MAX_LINKS = 64
 _WITH_SIGNATURES = (RRSIG, CNAME, DNAME, SOA, NSEC, NSEC3)  # in an answer to type RRSIG
@@ -53,6 +53,7 @@ class Judgement(msgspec.Struct):
     records: list[ResourceRecord] = []
     insecure: str = ""  # the reason; "" if it is secure
     valid_for: int = 2**31  # seconds until a signature ends
+    is_denial: bool = False  # it ends in a proof that there is nothing
     # A zone's gaps also speak for other names: with its SOA, or with a set from its wildcard.
     proofs: list[tuple[Name, RecordSet, list[Gap]]] = []
 
@@ -70,10 +71,12 @@ class Validation:
         rcode: int,
         records: list[ResourceRecord],
         context: Context,
+        is_forwarded: bool = False,
     ) -> None:
         self._chain = chain
         self._context = context
         self._records = records
+        self._is_forwarded = is_forwarded
         self._question = (name_of(question[:-4]), int.from_bytes(question[-4:-2]))
         self._class = int.from_bytes(question[-2:])
         self._answers = record_sets(records, ANSWER)
@@ -87,7 +90,7 @@ class Validation:
         ]
         self._too_long = False  # a DNAME would make a name of over 255 bytes
         self._kept: dict[RecordSet, int] = {}  # with the longest TTL that each may have
-        self._gaps: dict[Name, list[Gap]] = {}
+        self._denials: dict[Name, list[Denial]] = {}
         self._result = Judgement(rcode)
 
     async def judge(self) -> Judgement:
@@ -100,20 +103,47 @@ class Validation:
                 records = [record for record in records if record.type in _WITH_SIGNATURES]
             return Judgement(result.rcode, records, "it cannot be signed")
         seen = {name}
-        while (target := await self._judge_alias(name, qtype)) is not None:
+        while (target := await self._judge_name(name, qtype)) is not None:
             name = target
             # The rest of a loop or a long chain, and a target's DS, are for another look-up.
             if target in seen or len(seen) == _MAX_LINKS or qtype in (CNAME, ANY, DS):
                 result.rcode = NOERROR
                 break
             seen.add(target)
-        else:
-            await self._judge_end(name, qtype)
-        for rrset, ttl in self._kept.items():
-            ttl = min(ttl, *(record.ttl for record in rrset.records))
+            await self._learn_cuts(target)
+        for rrset in self._kept:
+            ttl = self._ttl_of(rrset)
             result.records += [record.with_ttl(ttl) for record in rrset.with_signatures()]
         result.records.sort(key=lambda record: record.section)
         return result
+
+    async def _judge_name(self, name: Name, qtype: int) -> Name | None:
+        """Judge what the reply says of one name. Return the target, if that is an alias."""
+        kept = len(self._kept)
+        try:
+            if (target := await self._judge_alias(name, qtype)) is None:
+                await self._judge_end(name, qtype)
+        except BogusError as error:
+            if name == self._question[0] or error.is_inherited or error.code in WRONG_DATES:
+                raise
+            # The answer ends before this link, which is then asked for by itself (RFC 4035 5.4).
+            self._kept = dict(list(self._kept.items())[:kept])
+            self._result.rcode = NOERROR
+            return None
+        return target
+
+    async def _learn_cuts(self, name: Name) -> None:
+        """An alias may come with the proof that its target's zone is unsigned."""
+        anchor, reason, _ = self._chain.start_for(name, self._context)
+        for zone in () if reason else self._signers(self._proofs, name, anchor):
+            with contextlib.suppress(BogusError):
+                for denial in await self._denials_of(zone):
+                    if (child := denial.unsigned_child(name)) is not None:
+                        ttl = min(self._ttl_of(gap.rrset) for gap in denial.gaps)
+                        self._chain.note_unsigned(child, self._context.now() + ttl)
+
+    def _ttl_of(self, rrset: RecordSet) -> int:
+        return min(self._kept[rrset], *(record.ttl for record in rrset.records))
 
     async def _judge_alias(self, name: Name, qtype: int) -> Name | None:
         """Return the name that an alias leads to, if the answer has one for this name."""
@@ -123,12 +153,17 @@ class Validation:
             alias.records = alias.records[:1]  # a name has one alias
         for dname in self._dnames_above(name):
             made = name_of(dname.records[0].rdata) + name[len(dname.name) :]
+            is_too_long = len(wire_of(made)) > 255
+            if alias is None and not is_too_long:  # RFC 6672 section 3.4
+                alias, target, ttl = RecordSet(name, CNAME), made, dname.records[0].ttl
+                fields = (CNAME, codes.IN, ttl, wire_of(made))
+                alias.records.append(ResourceRecord(ANSWER, wire_of(name), *fields))
             if alias and made == target:  # it has no signature (RFC 6672 section 5.3.1)
                 await self._judge_set(dname)
                 alias.signatures = []
                 self._kept[alias] = min(self._kept[dname], dname.records[0].ttl)
                 return target
-            if self._result.rcode == YXDOMAIN and len(wire_of(made)) > 255:
+            if self._result.rcode == YXDOMAIN and is_too_long:
                 await self._judge_set(dname)
                 self._too_long = True
                 return None
@@ -167,6 +202,11 @@ class Validation:
             await self._judge_link(
                 name, qtype, check, soas + self._proofs, None if qtype == DS else speaker
             )
+        elif self._is_forwarded and self._proofs and not self._too_long:
+            # With no SOA, only a secure proof tells a denial from aliases that were cut short.
+            anchor, reason, _ = self._chain.start_for(name, self._context)
+            if not reason:
+                result.is_denial = not await self._check_denial(name, qtype, name, anchor)
 
     async def _judge_set(self, rrset: RecordSet) -> None:
         # Whatever stands at the name of a DS question is the parent's word.
@@ -229,8 +269,8 @@ class Validation:
                 signature = await self._verify(rrset, zone)
                 reason = ""
                 if wildcard := rrset.wildcard_for(signature):
-                    reason = (await self._denial(zone)).no_closer_match(rrset.name, wildcard)
-                    self._result.proofs.append((zone, rrset, self._gaps[zone]))
+                    claim = partial(Denial.no_closer_match, name=rrset.name, wildcard=wildcard)
+                    reason = await self._prove(zone, claim, rrset)
             except BogusError as error:
                 errors.append(error)
             else:
@@ -242,7 +282,7 @@ class Validation:
         raise _UnsignedError(codes.EDE_RRSIGS_MISSING, "there is no signature")
 
     async def _check_denial(self, name: Name, qtype: int, holder: Name, anchor: Name) -> str:
-        result, proofs, soas = self._result, self._proofs, self._soas(name)
+        proofs, soas = self._proofs, self._soas(name)
         # Other links' proofs may come from other zones above this name.
         zones = self._signers(soas, holder, anchor) or self._signers(proofs, holder, anchor)
         if not zones:
@@ -262,26 +302,44 @@ class Validation:
             if qtype != DS or error.code != codes.EDE_NOT_YET_VALID or error.is_inherited:
                 raise
             soa = None
-        denial = await self._denial(zone)
-        if result.rcode == NXDOMAIN:
+        return await self._prove(zone, partial(self._deny, name, qtype), soa)
+
+    def _deny(self, name: Name, qtype: int, denial: Denial) -> str:
+        if self._result.rcode == NXDOMAIN:
             try:
-                reason = denial.no_name(name)
+                return denial.no_name(name)
             except BogusError as error:
-                # Some servers say NXDOMAIN for an empty name, and prove that it is NODATA.
-                if self._gaps[zone] and self._gaps[zone][0].hashing:
+                # Some servers say NXDOMAIN for an empty name, and prove that it is NODATA. Under
+                # NSEC3 that is borne only for DS, where the zones below the name depend on it.
+                if denial.gaps and denial.gaps[0].hashing and qtype != DS:
                     raise
                 try:
-                    reason, result.rcode = denial.no_data(name, qtype), NOERROR
+                    reason = denial.no_data(name, qtype)
                 except BogusError:
                     raise error from None
         else:
-            reason, result.rcode = denial.no_data(name, qtype), NOERROR
-        if soa:
-            result.proofs.append((zone, soa, self._gaps[zone]))
+            reason = denial.no_data(name, qtype)
+        self._result.rcode = NOERROR
         return reason
 
-    async def _denial(self, zone: Name) -> Denial:
-        if zone not in self._gaps:
+    async def _prove(
+        self, zone: Name, claim: Callable[[Denial], str], rrset: RecordSet | None
+    ) -> str:
+        """Return why a claim is insecure, or "". `rrset` is the set that goes with its proof."""
+        errors = []
+        for denial in await self._denials_of(zone):
+            try:
+                reason = claim(denial)
+            except BogusError as error:
+                errors.append(error)
+            else:
+                if rrset:
+                    self._result.proofs.append((zone, rrset, denial.gaps))
+                return reason
+        raise errors[0]
+
+    async def _denials_of(self, zone: Name) -> list[Denial]:
+        if zone not in self._denials:
             proofs = [
                 rrset
                 for rrset in self._proofs
@@ -290,9 +348,9 @@ class Validation:
             ]
             for rrset in proofs:
                 await self._verify(rrset, zone)
-            self._gaps[zone] = sorted_gaps(proofs, zone)
+            self._denials[zone] = denials_in(proofs, zone, self._context.budget)
         await self._context.take_turn()
-        return Denial(zone, self._gaps[zone], self._context.budget)
+        return self._denials[zone]
 
     async def _verify(self, rrset: RecordSet, zone: Name) -> Signature:
         """Keep a set that a signed zone has signed."""
@@ -313,7 +371,7 @@ class Validation:
         if rrset.wildcard_for(signature) and rrset.records[0].section == AUTHORITY:
             raise BogusError(codes.EDE_BOGUS, f"the proof {rrset} is made from a wildcard")
         left = signatures.seconds_until(signature.expiration, context.wall())
-        self._kept[rrset] = min(signature.ttl, left)  # RFC 4035 section 5.3.3
+        self._kept[rrset] = min(signature.ttl, signature.record.ttl, left)  # RFC 4035 5.3.3
         self._result.valid_for = min(self._result.valid_for, left)
         # The others are not checked, but a client that validates may need them.
         rrset.signatures.sort(key=lambda item: item is not signature)
@@ -333,10 +391,3 @@ class Validation:
 
 class _UnsignedError(BogusError):
     """No signature names a zone, so the message must wait until the walk has found one."""
-
-
-def sentinel_fails(question: bytes, chain: Chain) -> bool:
-    """Whether RFC 8509 turns a secure answer into SERVFAIL."""
-    is_for_address = int.from_bytes(question[-4:-2]) in (codes.A, codes.AAAA)
-    match = _SENTINEL.fullmatch(question[1 : question[0] + 1]) if is_for_address else None
-    return bool(match and (int(match[2]) in chain.root_tags()) != (match[1] == b"is"))

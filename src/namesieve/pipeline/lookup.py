@@ -161,6 +161,8 @@ class Lookups:
         if terms is not None:
             entry.security = terms.security
             entry.expires = max(min(entry.expires, received + terms.keep_for), received)
+            if terms.is_denial:  # without its SOA it is not kept (RFC 2308 section 5)
+                entry.is_partial, entry.expires = False, received
         if not self._believes_ad and not entry.security:  # its route is not validated
             entry.answer.flags &= ~AD
         if may_keep:

@@ -13,7 +13,7 @@ from namesieve.dnssec.proofs import ProofCache
 from namesieve.dnssec.records import Name, name_of, record_sets, text_of, wire_of
 from namesieve.dnssec.rollover import RootAnchors
 from namesieve.dnssec.signatures import WRONG_DATES
-from namesieve.dnssec.validator import Judgement, Validation, sentinel_fails
+from namesieve.dnssec.validator import Judgement, Validation
 from namesieve.errors import BogusError, BudgetError, ResolutionError
 from namesieve.pipeline.found import Asker, Found
 from namesieve.pipeline.pacer import Pacer
@@ -33,8 +33,6 @@ log = logging.getLogger("namesieve")
 
 UNCHECKED_TTL = 10
 CLOCK_WARNING_EVERY = 3600
-
-_SENTINEL = b"root-key-sentinel-"
 
 
 class _Context:
@@ -98,10 +96,9 @@ class RouteValidator:
             if is_time_server:
                 found = await _to_the_end(asker, found)
             context = _Context(asker, self._route, self._clock, self.pacer)
+            parts = (question, found.rcode, found.records, context, found.reply is not None)
             try:
-                judgement = await Validation(
-                    self.chain, question, found.rcode, found.records, context
-                ).judge()
+                judgement = await Validation(self.chain, *parts).judge()
             except BogusError as error:
                 if error.code not in WRONG_DATES:
                     raise
@@ -111,13 +108,12 @@ class RouteValidator:
                 terms.valid_for, terms.keep_for = UNCHECKED_TTL, 0
                 return found.rcode, _follow(question, found.records)[1], 0
         terms.valid_for = max(judgement.valid_for, 0)
+        terms.is_denial = judgement.is_denial
         terms.security = INSECURE if judgement.insecure else SECURE
         if judgement.insecure:
             return judgement.rcode, judgement.records, 0
         if self._proofs is not None and not found.is_derived:
             self._proofs.add(judgement, self._clock.now(), terms.keep_for)
-        if question.startswith(_SENTINEL, 1) and sentinel_fails(question, self.chain):
-            raise ResolutionError(codes.EDE_OTHER, "as the root key sentinel asks (RFC 8509)")
         return judgement.rcode, judgement.records, AD
 
     def check_insecure(self, question: bytes, terms: Terms) -> bool:
@@ -130,8 +126,6 @@ class RouteValidator:
 
     def check_signed(self, records: list[Span], terms: Terms, budget: Budget) -> bool:
         """Whether keys at hand prove a plain answer. If so, `terms` has the verdict."""
-        if records[0].name.lower().startswith(_SENTINEL, 1):
-            return False
         left = self.chain.verify_with_known_keys(records, self._clock, budget)
         if left is not None:
             terms.security, terms.valid_for = SECURE, left

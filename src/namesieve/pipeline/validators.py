@@ -38,6 +38,7 @@ class Validators:
         self.root = RootAnchors([])
         self.on_root: Callable[[RootAnchors], None] = lambda _: None  # is told of a new one
         self._lookups = lookups
+        lookups.fails_sentinel = lambda name: self.root.fails_sentinel(name)
         self._pacer = Pacer()
         self._by_tag: dict[bytes, RouteValidator] = {}
         self._tests: Lru[Address, asyncio.Future[bool]] = Lru(1000)
