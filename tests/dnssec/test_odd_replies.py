@@ -6,7 +6,7 @@ import pytest
 
 from tests.dnssec.test_answers import own_zone
 from tests.support.messages import status, values
-from tests.support.signed import judged, made_up, security
+from tests.support.signed import Signer, judged, made_up, security
 
 
 def without(reply, section, *types, owner=""):
@@ -99,6 +99,21 @@ def test_a_proof_that_came_with_an_alias_makes_no_signed_zone_insecure(validatin
     relay.lies["across.good.zz.", "A"] = without(reply, "authority", "SOA")
     relay.lies["www.hashed.zz.", "A"] = made_up("www.hashed.zz. 60 A 203.0.113.1")
     assert judged(validating(), "across.good.zz") == "SERVFAIL"
+
+
+def test_an_old_proof_that_came_with_an_alias_does_not_undo_a_known_ds(validating, relay, world):
+    parent, child = own_zone(relay, world), Signer("new.own.", 2)
+    old = ["new.own. 60 NSEC own. NS RRSIG NSEC"]
+    for key, signer, reply in (
+        (("new.own.", "DS"), parent, made_up(child.anchor.replace(" DS", " 60 DS"))),
+        (("new.own.", "DNSKEY"), child, made_up(f"new.own. 60 DNSKEY {child.key}")),
+        (("own.", "A"), parent, made_up("own. 60 CNAME new.own.", authority=old)),
+    ):
+        relay.lies[key] = signer.signed(reply, world.now)
+    relay.lies["new.own.", "A"] = made_up("new.own. 60 A 203.0.113.1")
+    server = validating(dnssec={"trust_anchors": [parent.anchor]})
+    assert judged(server, "new.own", "DNSKEY") == "secure"
+    assert judged(server, "own") == "SERVFAIL"
 
 
 def test_nxdomain_for_an_empty_name_above_an_unsigned_zone(validating, relay, world):

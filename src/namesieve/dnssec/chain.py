@@ -131,9 +131,10 @@ class Chain:
                 self._tell(cut.insecure or f"{text_of(name)} DS: the parent vouches for key {tags}")
         return cut
 
-    def note_unsigned(self, name: Name, until: float) -> None:
-        """For a validated proof that came with another answer."""
-        self._cuts.put(name, _unsigned(name), until)
+    def note_unsigned(self, name: Name, now: float, ttl: int) -> None:
+        """For a validated proof that came with another answer. It may be older than a DS."""
+        if self._cuts.get(name, now) is None:
+            self._cuts.put(name, _unsigned(name), now + ttl)
 
     async def keys(self, zone: Name, context: Context) -> Keys:
         """Of a zone that has usable DS records."""

@@ -140,7 +140,7 @@ class Validation:
                 for denial in await self._denials_of(zone):
                     if (child := denial.unsigned_child(name)) is not None:
                         ttl = min(self._ttl_of(gap.rrset) for gap in denial.gaps)
-                        self._chain.note_unsigned(child, self._context.now() + ttl)
+                        self._chain.note_unsigned(child, self._context.now(), ttl)
 
     def _ttl_of(self, rrset: RecordSet) -> int:
         return min(self._kept[rrset], *(record.ttl for record in rrset.records))

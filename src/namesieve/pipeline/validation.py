@@ -176,7 +176,8 @@ async def _to_the_end(asker: Asker, found: Found) -> Found:
         seen.add(end)
         if (more := await asker.ask_apart(wire_of(end) + question[-4:])) is None:
             break
-        found = replace(found, rcode=more.rcode, records=found.records + more.records)
+        records, expires = found.records + more.records, min(found.expires, more.expires)
+        found = replace(found, rcode=more.rcode, records=records, expires=expires)
     return found
 
 
