@@ -121,6 +121,16 @@ def test_rewrites(move):
     assert all(word in moved.notes for word in ("git.example 10.0.0.1", "off.example"))
 
 
+def test_an_address_in_quotes_is_still_an_address(move):
+    moved = move("""
+        user_rules:
+        - "||a.example^$client='10.0.0.2'"
+        - "||b.example^$client=~'10.0.0.0/24'"
+    """)
+    assert moved.blocked("a.example", "b.example", client="10.0.0.2") == ["a.example"]
+    assert moved.blocked("a.example", "b.example", client="10.0.1.2") == ["b.example"]
+
+
 def test_lists_and_access(move, write):
     write("ads.txt", "ads.example\n||wide.example^\n")
     write("good.txt", "||ok.wide.example^\n")

@@ -176,10 +176,10 @@ def _conditions(modifiers: dict[str, str], rewrite: str) -> Conditions | None:
 
 def _client(value: str) -> str:
     names.require_unicode(value)
-    if "/" in value or parse_ip(value):
-        return str(parse_network(value))
     if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":
         value = value[1:-1]
+    if "/" in value or parse_ip(value):
+        return str(parse_network(value))
     return re.sub(r"\\(.)", r"\1", value).lower()
 
 
