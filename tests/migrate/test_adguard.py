@@ -131,6 +131,38 @@ def test_an_address_in_quotes_is_still_an_address(move):
     assert moved.blocked("a.example", "b.example", client="10.0.1.2") == ["b.example"]
 
 
+def test_a_rewrite_to_a_type_leaves_the_other_types_empty(move):
+    moved = move("""
+        dns: {upstream_dns: [192.0.2.1]}
+        filtering:
+          rewrites:
+          - {domain: "*.video.example", answer: A}
+          - {domain: both.example, answer: A}
+          - {domain: both.example, answer: AAAA}
+    """)
+    for name, rtype in (("a.b.video.example", "AAAA"), ("both.example", "HTTPS")):
+        assert moved.blocked(name, rtype=rtype)
+        assert (moved.rcode(name, rtype), moved.answer(name, rtype)) == ("NOERROR", [])
+    assert not moved.blocked("a.video.example", "both.example")
+    assert not moved.blocked("video.example", "both.example", "a.both.example", rtype="AAAA")
+
+
+def test_a_rewrite_to_a_name_wins_over_one_to_an_address(move):
+    moved = move("""
+        dns: {upstream_dns: [192.0.2.1]}
+        filtering:
+          rewrites:
+          - {domain: git.example, answer: 10.0.0.1}
+          - {domain: git.example, answer: far.example}
+          - {domain: "*.lab.example", answer: proxy.lab.example}
+          - {domain: proxy.lab.example, answer: 10.0.0.2}
+          - {domain: nas.lab.example, answer: 10.0.0.3}
+    """)
+    assert moved.answer("git.example") == ["far.example."]
+    assert "differs: the rewrite nas.lab.example 10.0.0.3: it now wins" in moved.notes
+    assert "proxy.lab.example" not in moved.notes
+
+
 def test_lists_and_access(move, write):
     write("ads.txt", "ads.example\n||wide.example^\n")
     write("good.txt", "||ok.wide.example^\n")

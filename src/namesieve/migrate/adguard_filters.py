@@ -12,6 +12,7 @@ from namesieve.system.address import parse_ip
 
 _RANKED = re.compile(r"[$,](important|badfilter|dnsrewrite)\b")
 _BLOCKING_REWRITE = re.compile(r"(?i)dnsrewrite=(NXDOMAIN|REFUSED|NOERROR|0\.0\.0\.0|::);*(,|$)")
+_FAMILIES = ("A", "AAAA")
 _NAME = r"[\w-]+(\.[\w-]+)*\.[^\W\d][\w-]*"
 
 
@@ -33,7 +34,7 @@ class AdguardFilters:
             draft.left_out("protection_disabled_until", "use `namesieve pause`", FILTERING)
         clients = self._clients.read(is_protected)
         lists, rules = self._lists(), self._rules()
-        self._rewrites()
+        rules += self._rewrites()
         has_refusals = any(isinstance(item, DraftRule) for item in draft.shared)
         is_ranked = bool(lists) or has_refusals or any(_RANKED.search(r.text) for r in rules)
         rules = [draft.changed(rule, with_lists=is_ranked) for rule in rules]
@@ -136,22 +137,23 @@ class AdguardFilters:
             remark = ""
         return found
 
-    def _rewrites(self) -> None:
-        draft, passed = self._draft, []
+    def _rewrites(self) -> list[DraftRule]:
+        """Most become records. Those that let only one type through become the rules returned."""
+        draft, passed, records = self._draft, [], []
         is_on = self._old.flag("filtering.rewrites_enabled", default=True)
         for row in self._old.rows(*filtering("rewrites")):
             domain, answer = row.text("domain"), row.text("answer")
             if not (row.flag("enabled", default=True) and is_on):
                 draft.left_out(f"the rewrite {domain} {answer}", "it was switched off")
-            elif answer in ("A", "AAAA") or answer.lower() == domain.lower():
+            elif answer in _FAMILIES or answer.lower() == domain.lower():
                 passed.append((domain.lower(), answer))
             else:
-                draft.record(
-                    "the rewrite", domain, answer if parse_ip(answer) else f"CNAME {answer}"
-                )
+                records.append((domain, answer))
                 if domain.startswith("*.") and answer.endswith(domain[1:]):  # or it would be a loop
                     passed.append((answer.lower(), ""))
             row.report_rest()
+        self._records(records)
+        kept: dict[str, list[str]] = {}
         for domain, answer in passed:
             if domain in draft.records:
                 if answer:
@@ -161,3 +163,30 @@ class AdguardFilters:
                 draft.keep_from_wildcards("the rewrite", domain.removeprefix("*."))
                 how = "all its types and subdomains are forwarded"
                 draft.differs(f"the rewrite for {domain}", how)
+            else:
+                kept.setdefault(domain, []).append(answer)
+        return self._only_types(kept)
+
+    def _records(self, rewrites: list[tuple[str, str]]) -> None:
+        """In AdGuard Home a CNAME wins over addresses, even a wildcard's over a closer one's."""
+        aliases = [(domain, answer) for domain, answer in rewrites if not parse_ip(answer)]
+        for domain, answer in aliases:
+            self._draft.record("the rewrite", domain, f"CNAME {answer}")
+        wide = {domain[1:].lower(): to.lower() for domain, to in aliases if domain[:2] == "*."}
+        for domain, answer in (item for item in rewrites if parse_ip(item[1])):
+            self._draft.record("the rewrite", domain, answer)
+            name = domain.lower()
+            if any(name.endswith(end) and name not in (to, f"*{end}") for end, to in wide.items()):
+                how = "it now wins over the CNAME of a wider wildcard"
+                self._draft.differs(f"the rewrite {domain} {answer}", how)
+
+    def _only_types(self, kept: dict[str, list[str]]) -> list[DraftRule]:
+        """The answer `A` or `AAAA` forwards that type, and leaves the name's others empty."""
+        rules = []
+        for domain, answers in kept.items():
+            if set(answers) <= set(_FAMILIES):
+                types = "|".join(f"~{name}" for name in dict.fromkeys(answers))
+                text = f"|{domain}^$dnstype={types},dnsrewrite=NOERROR"
+                rules += self._draft.rule("the rewrite", DraftRule("block", text))
+                self._note_blocking_rewrites(f"the empty answer for other types of {domain}")
+        return rules
