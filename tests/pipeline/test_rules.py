@@ -3,11 +3,17 @@
 import json
 
 import dns.flags
+import dns.message
+import dns.rdata
 import pytest
 
 from namesieve.errors import ConfigError
 from namesieve.lists.services import all_services
+from namesieve.wire.answer import build
+from namesieve.wire.codes import AAAA, ANSWER, AUTHORITY, IN
+from namesieve.wire.families import without_types
 from namesieve.wire.names import is_within
+from namesieve.wire.scan import ResourceRecord
 from tests.support.lists import Loaded
 from tests.support.messages import errors, flags, response, status, values
 from tests.support.running import run
@@ -193,6 +199,34 @@ def test_a_disabled_family_leaves_no_hint_and_no_signature_over_one(serve, upstr
             False,
         )
     assert reply.answer[0].ttl == 286
+
+
+def test_a_disabled_family_in_the_additional_section_costs_no_ad(serve, upstream):
+    def handler(query):
+        reply = response(query, "@ 300 MX 1 a.example.", additional=["@ 300 AAAA 2001:db8::1"])
+        reply.flags |= dns.flags.AD
+        return reply
+
+    upstream.handler = handler
+    reply = serve(disabled_types=["AAAA"]).ask("a.example", "MX", want_dnssec=True)
+    assert (reply.additional, "AD" in flags(reply)) == ([], True)
+
+
+@pytest.mark.parametrize(
+    ("rtype", "lines", "counts"),
+    [
+        ("HTTPS", [f"HTTPS 1 . ipv6hint=2001:db8::{n}" for n in (1, 2)], (1, 1, 0)),
+        ("ANY", ["AAAA 2001:db8::1"], (0, 0, 0)),
+    ],
+)
+def test_a_disabled_family_leaves_no_twins_and_no_referral(rtype, lines, counts):
+    def record(section, line):
+        rdata = dns.rdata.from_text("IN", *line.split(" ", 1))
+        return ResourceRecord(section, question[:-4], rdata.rdtype, IN, 300, rdata.to_wire())
+
+    question = dns.message.make_query("a.example", rtype).to_wire()[12:]
+    records = [*(record(ANSWER, line) for line in lines), record(AUTHORITY, "NS ns.example.")]
+    assert without_types(build(question, records, 0), question, [AAAA]).counts == counts
 
 
 def test_a_masked_log_replays_without_changes_under_a_devices_rules(serve):
