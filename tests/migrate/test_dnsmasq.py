@@ -115,3 +115,9 @@ def test_a_local_domain_exists_and_is_never_forwarded(move, write, line):
 def test_only_a_name_that_answers_otherwise_is_reported(move):
     moved = move("server=192.0.2.1\nno-resolv\naddress=/a.example/10.0.0.1\ntxt-record=b.example,x")
     assert [note.split(": ")[1] for note in moved.report()] == ["b.example (A/AAAA/MX/PTR)"]
+
+
+def test_local_resolvers_share_one_hint(move):
+    notes = move("no-resolv\nserver=127.0.0.1#5335\nserver=::1#5335\n").notes
+    assert "hint: 127.0.0.1#5335, ::1#5335: " in notes
+    assert notes.count("--recursive") == 1

@@ -135,7 +135,7 @@ def _check_upstreams(draft: Draft) -> None:
         is_local = address.ip.is_loopback if address.ip else "." not in address.host
         if is_local or address.port == 5335:  # the port of Pi-hole's guide to Unbound
             how = 'namesieve can replace it: use --recursive, or upstreams = ["recursive://"]'
-            draft.note("hint", f"if {text} is Unbound or another recursive resolver, {how}")
+            draft.note("hint", text, f"if that is Unbound or another recursive resolver, {how}")
     if "upstreams" not in draft.keys:
         draft.differs("upstreams", "none was found, so the system's resolvers are asked")
 
