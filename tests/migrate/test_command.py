@@ -219,3 +219,9 @@ def test_an_odd_value_anywhere_still_gives_a_config_that_loads(move, text, odd, 
     *above, last = data.draw(st.sampled_from(paths_in(values)))
     functools.reduce(operator.getitem, above, values)[last] = odd
     assert move(tomlkit.dumps(values) if is_toml else json.dumps(values, indent=1)).listen
+
+
+def test_a_folder_of_blockys_parts_is_told_how_to_get_in(write):
+    os.mkdir("parts")
+    write("parts/00-upstreams.yml", "upstreams: {groups: {default: [192.0.2.1]}}")
+    assert "join Blocky's into one" in run("import", "parts").stderr

@@ -85,7 +85,9 @@ def _config_in(folder: str, files: bundle.Bundle) -> str:
     found = [str(files.files[key]) for key in keys]
     if len(found) != 1:
         what = f"several configs ({', '.join(found)})" if found else "no config that is known here"
-        raise ConfigError(f"{folder} has {what}; {_KINDS}")
+        is_split = not found and any(key.endswith((".yml", ".yaml")) for key in files.files)
+        mend = "import one of its YAML files, or join Blocky's into one" if is_split else _KINDS
+        raise ConfigError(f"{folder} has {what}; {mend}")
     return found[0]
 
 
