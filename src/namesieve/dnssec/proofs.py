@@ -41,6 +41,8 @@ class ProofCache:
     def add(self, judgement: Judgement, now: float, keep_for: int) -> None:
         """The judgement must be secure."""
         for name, rrset, gaps in judgement.proofs:
+            if any(map(_is_for_one_name, gaps)):
+                continue
             if any(_size(item) > MAX_ITEM_BYTES for item in (rrset, *(g.rrset for g in gaps))):
                 continue
             if self._added >= MAX_ITEMS:
@@ -114,6 +116,13 @@ class ProofCache:
             start -= 1
         gaps[start:end] = [gap]
         self._added += start == end
+
+
+def _is_for_one_name(gap: Gap) -> bool:
+    """An online signer makes it for one question, and may leave other types out of its bitmap."""
+    if gap.hashing:
+        return int.from_bytes(gap.next) - int.from_bytes(gap.owner) == 1
+    return bool(gap.next == (*gap.owner, b"\0"))
 
 
 def _targets(judgement: Judgement, zone: Name) -> list[tuple[tuple[Name, int], RecordSet]]:
