@@ -14,6 +14,7 @@ cdef class PendingLookup
 cdef class Waiter:
     cdef public object budget
     cdef public PendingLookup parent
+    cdef public double stale_at
 
     cpdef take(self, Entry entry, outcome, upstream, raw, long long now)
 

@@ -41,10 +41,11 @@ _CYCLE = Failure(failure(SERVFAIL, codes.EDE_OTHER, "the answer depends on itsel
 class Waiter:
     """Whoever asks. It gets one call of `take`, perhaps before `ask` has returned."""
 
-    __slots__ = ("budget", "parent")
+    __slots__ = ("budget", "parent", "stale_at")
 
     budget: Budget | None  # of its client's query; None until that needs a second look-up
     parent: PendingLookup | None  # the look-up that cannot end without this answer
+    stale_at: float  # when its client has waited long enough for all its look-ups; 0 before any
 
     def take(self, entry: Entry, outcome: str, upstream: str, raw: bytes, now: int) -> None:
         raise NotImplementedError
@@ -54,7 +55,7 @@ class FutureWaiter(Waiter):
     """Lets a coroutine wait for the entry, its outcome and the time."""
 
     def __init__(self, budget: Budget, parent: PendingLookup | None) -> None:
-        self.budget, self.parent = budget, parent
+        self.budget, self.parent, self.stale_at = budget, parent, 0.0
         self.future: asyncio.Future[tuple[Entry, str, int]]
         self.future = asyncio.get_running_loop().create_future()
 
@@ -239,12 +240,14 @@ class PendingLookup:
         self._joined += 1
         self.waiters.append(waiter)
         self.lookups.waiting += 1
+        now = self.lookups.clock.now()
+        waiter.stale_at = waiter.stale_at or now + STALE_AFTER
         if old is None or waiter.parent is not None:
             return
-        if self._is_overdue or self.is_outage():
+        if self._is_overdue or now >= waiter.stale_at or self.is_outage():
             self._serve_stale()
         elif self._timer is None:
-            self._timer = self.lookups.clock.call_later(STALE_AFTER, self._serve_stale)
+            self._timer = self.lookups.clock.call_later(waiter.stale_at - now, self._serve_stale)
 
     def is_outage(self) -> bool:
         return self.lookups.pool.is_down(self.route.upstreams + self.route.fallbacks)

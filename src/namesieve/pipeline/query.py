@@ -48,7 +48,7 @@ class ClientQuery(Waiter):
         self.carrier = carrier
         self.reply: bytes | None = None
         self.is_waiting = False
-        self.started = 0.0
+        self.started = self.stale_at = 0.0
         self._channel = channel
         self._token = token
         self._resume = resume
