@@ -242,6 +242,7 @@ class NestedLookup(PendingLookup):
         except ResolutionError as error:
             # Another query with a fresh budget may well get what this one could not.
             held = FAILURE_HELD if self._is_for_client or not isinstance(error, BudgetError) else 0
+            held = 0 if self.budget.is_cut_short else held
             security = BOGUS if isinstance(error, BogusError) else ""
             self.fail(Failure(failure(SERVFAIL, error.code, str(error)), held, security), "", b"")
         except Exception:

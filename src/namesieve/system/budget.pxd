@@ -4,5 +4,6 @@ cimport cython
 cdef class Budget:
     cdef dict _spent
     cdef public double deadline
+    cdef public bint is_cut_short
 
     cpdef spend(self, work)

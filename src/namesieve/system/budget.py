@@ -17,11 +17,12 @@ CAPS = {
 class Budget:
     """All that is done for one query counts here, so no chain of further questions is endless."""
 
-    __slots__ = ("_spent", "deadline")
+    __slots__ = ("_spent", "deadline", "is_cut_short")
 
     def __init__(self) -> None:
         self._spent: dict[str, int] = {}
         self.deadline = 0.0  # of its recursion, once that has begun
+        self.is_cut_short = False  # by our own limits, before a zone had a fair chance to answer
 
     def spend(self, work: str) -> None:
         """Count one more piece of work. Raises BudgetError."""
