@@ -1,3 +1,4 @@
+import errno
 import ipaddress
 import random
 
@@ -5,16 +6,17 @@ import pytest
 
 from namesieve.system.address import socket_address
 from namesieve.upstream.ports import Port
-from tests.recursion.hierarchy import Hierarchy
+from tests.recursion.hierarchy import Hierarchy, on_loopback
 
 
 @pytest.fixture(autouse=True)
-def _only_loopback(monkeypatch):
+def _only_loopback(monkeypatch, world):
     """Whatever a referral says, no packet leaves. The choice of servers is seeded too."""
 
     def checked(ip, port):
-        assert ipaddress.ip_address(ip).is_loopback, ip
-        return socket_address(ip, port)
+        if ipaddress.ip_address(ip).version not in world.routes:
+            raise OSError(errno.ENETUNREACH, "Network is unreachable")
+        return socket_address(on_loopback(ip), port)
 
     monkeypatch.setattr("namesieve.upstream.udp.RawPort", Port)  # which has no such hook
     for module in ("ports", "tcp"):

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import ipaddress
 import pathlib
 import socket
 from dataclasses import dataclass
@@ -57,6 +58,14 @@ def reply_with(heard, *answer, rcode="NOERROR", flags="AA", authority=(), additi
     return reply
 
 
+def on_loopback(ip):
+    """Where a test plays an address of the internet: 198.18.0.0/16 and 2001:db8::/112 fit."""
+    address = ipaddress.ip_address(ip)
+    return (
+        ip if address.is_loopback else "127.{}.{}.{}".format(address.version, *address.packed[-2:])
+    )
+
+
 def silent(heard, reply):
     return None
 
@@ -80,14 +89,15 @@ def predates_edns(heard, reply, rcode="FORMERR"):
 class Hierarchy:
     """It starts with a root and `example.`. `faults[ip]` may change or drop each reply."""
 
-    def __init__(self):
+    def __init__(self, roots=(ROOT,)):
         self.zones = {}  # by origin, then by owner: lines
         self.served = {}  # origins, by address
         self.faults, self.links = {}, {}
+        self.routes = {4, 6}  # the versions of IP that reach it
         self.heard = []
         self.connections = set()
         self._undo = contextlib.ExitStack()
-        self.zone(".", [ROOT])
+        self.zone(".", roots)
         self.zone("example.", [TLD])
 
     def zone(self, origin, ips, *lines, servers=None, ttl=3600):
@@ -111,7 +121,7 @@ class Hierarchy:
         self.zones[origin] = kept
 
     def asked(self, ip=None):
-        return [f"{item.name} {item.type}" for item in self.heard if ip in (None, item.ip)]
+        return [f"{x.query.question[0].name} {x.type}" for x in self.heard if ip in (None, x.ip)]
 
     def answer(self, heard):
         origin = next((z for z in above(heard.name) if z in self.served[heard.ip]), None)
@@ -129,43 +139,52 @@ class Hierarchy:
             if owner != heard.name and (dname := find(owner, "DNAME")):
                 return reply_with(heard, *dname)
         if found := find(heard.name, heard.type, "CNAME"):
-            return reply_with(heard, *found)
+            hosts = [x.split()[-1] for x in found if heard.type == "NS"]
+            glue = [x for host in hosts for x in find(host, "A", "AAAA")]
+            return reply_with(heard, *found, additional=glue)
         exists = any(heard.name in above(owner) for owner in zone)
         if not exists and (found := find(f"*.{origin}", heard.type)):
             return reply_with(heard, *(x.replace(f"*.{origin}", heard.name) for x in found))
         rcode = "NOERROR" if exists or f"*.{origin}" in zone else "NXDOMAIN"
         return reply_with(heard, rcode=rcode, authority=find(origin, "SOA"))
 
+    def hints(self):
+        lines = [x for lines in self.zones["."].values() for x in lines]
+        roots = [x for x in lines if x.startswith(("ns", ". 3600 NS"))]
+        return "".join(f"{x}\n" for x in roots if x.split()[0].count(".") == 1)
+
+    @contextlib.asynccontextmanager
+    async def listening(self, port, place=on_loopback):
+        with self._undo:
+            for ip in self.served.keys() - {CLOSED}:
+                await self._listen(ip, (place(ip), port))
+            yield
+
     @contextlib.asynccontextmanager
     async def resolver(self, recursion=(), **keys):
         """namesieve, recursing from this root. Afterwards nothing of its work may be left."""
         hints = pathlib.Path("root.hints")
-        roots = [x for lines in self.zones["."].values() for x in lines if x.startswith("ns")]
-        roots = [x for x in roots if x.split()[0].count(".") == 1]
-        hints.write_text("".join(f"{line}\n" for line in roots))
+        hints.write_text(self.hints())
         recursion = {"root_hints": str(hints), "allow_private": True, **dict(recursion)}
         keys = {"upstreams": ["recursive://"], "dnssec": {"validate": False}, **keys}
-        with self._undo:
-            held = [self._undo.enter_context(sock) for sock in port_pair()]
-            self.port = held[0].getsockname()[1]
-            self._undo.enter_context(mock.patch("namesieve.config.recursion.PORT", self.port))
-            for ip in self.served.keys() - {CLOSED}:
-                await self._listen(ip)
-            async with Simulated(recursion=recursion, **keys) as server:
-                server.recursor = recursor = server.serving.bootstrap.sources.recursor
-                yield server
-                await asyncio.sleep(100)
-                known = [item for item, _ in recursor.network.servers._known._items.values()]
-                links = [x for s in known for x in (*s.transport.links, *s.transport.tcp.links)]
-                assert (links, recursor.network.slots.in_all) == ([], 0)
-                assert (server.serving.lookups.pending, self.connections) == ({}, set())
+        held = [self._undo.enter_context(sock) for sock in port_pair()]
+        self.port = held[0].getsockname()[1]
+        self._undo.enter_context(mock.patch("namesieve.config.recursion.PORT", self.port))
+        async with self.listening(self.port), Simulated(recursion=recursion, **keys) as server:
+            server.recursor = recursor = server.serving.bootstrap.sources.recursor
+            yield server
+            await asyncio.sleep(100)
+            known = [item for item, _ in recursor.network.servers._known._items.values()]
+            links = [x for s in known for x in (*s.transport.links, *s.transport.tcp.links)]
+            assert (links, recursor.network.slots.in_all) == ([], 0)
+            assert (server.serving.lookups.pending, self.connections) == ({}, set())
 
-    async def _listen(self, ip):
-        family = socket.AF_INET6 if ":" in ip else socket.AF_INET
+    async def _listen(self, ip, address):
+        family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         udp = socket.socket(family, socket.SOCK_DGRAM)
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
-        udp.bind((ip, self.port))
-        tcp = socket.create_server((ip, self.port), family=family)
+        udp.bind(address)
+        tcp = socket.create_server(address, family=family)
         if link := self.links.get(ip):
             front, (udp, tcp) = (udp, tcp), port_pair()
             self._undo.callback(DatagramRelay(link, udp.getsockname(), front[0]).close)
@@ -178,7 +197,10 @@ class Hierarchy:
 
         async def converse(reader, writer):
             self.connections.add(writer)
-            with contextlib.closing(writer), contextlib.suppress(OSError, EOFError):
+            with (
+                contextlib.closing(writer),
+                contextlib.suppress(OSError, EOFError, asyncio.CancelledError),
+            ):
                 while True:
                     wire = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
                     if reply := self._take(ip, wire, True, 0):
@@ -193,11 +215,17 @@ class Hierarchy:
     def _take(self, ip, wire, is_tcp, port):
         query = dns.message.from_wire(wire)
         [asked] = query.question
-        heard = Heard(ip, asked.name.to_text(), asked.rdtype.name, is_tcp, port, query, now())
+        heard = Heard(
+            ip, asked.name.to_text().lower(), asked.rdtype.name, is_tcp, port, query, now()
+        )
         self.heard.append(heard)
         reply = self.answer(heard)
         reply = self.faults[ip](heard, reply) if ip in self.faults else reply
-        return reply.to_wire(max_size=65535) if isinstance(reply, dns.message.Message) else reply
+        if not isinstance(reply, dns.message.Message):
+            return reply
+        wire = reply.to_wire(max_size=65535)
+        fits = is_tcp or len(wire) <= max(query.payload, 512)
+        return wire if fits else truncates(heard, reply).to_wire()
 
 
 def simulated(test):

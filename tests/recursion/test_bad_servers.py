@@ -11,7 +11,6 @@ from namesieve.system.address import socket_address
 from tests.recursion.hierarchy import (
     CLOSED,
     ONE,
-    ROOT,
     THREE,
     TLD,
     TWO,
@@ -275,15 +274,6 @@ async def test_the_questions_to_all_zones_are_capped(world, monkeypatch):
     async with world.resolver() as server:
         outcomes = await server.ask_all(many(8), every=0.01)
         assert collections.Counter(x.status for x in outcomes) == {"NOERROR": 5, "SERVFAIL": 3}
-
-
-@simulated
-async def test_the_parent_is_not_asked_again_for_a_zone_that_fails(world):
-    world.zone("a.example.", [ONE])
-    world.faults[ONE] = says("SERVFAIL")
-    async with world.resolver() as server:
-        await server.ask_all(many(10), every=3)
-    assert (len(world.asked(ROOT)), len(world.asked(TLD)), len(world.asked(ONE))) == (2, 1, 10)
 
 
 @pytest.mark.parametrize("flags", ["", "RA"])

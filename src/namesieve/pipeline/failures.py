@@ -26,15 +26,19 @@ STALE_TTL = 30
 FAILURE_RECHECK = 30
 # A failure is repeated to clients for between one and two seconds (RFC 9520 section 3.2).
 FAILURE_HELD = 2
+# A recursion that fails again and again is held twice as long each time, up to this.
+LONGEST_HELD = 60
 
 _MAX_HELD = 10_000
 _LOOP_CHECK_EVERY = 60
+_KEY_TYPES = (codes.DS, codes.DNSKEY)
 
 
 class Failure(msgspec.Struct, frozen=True):
     answer: Answer
     held: int = FAILURE_HELD
     security: str = ""
+    is_repeated: bool = False
 
 
 _LOOPED = Failure(failure(codes.REFUSED, codes.EDE_OTHER, "forwarding loop"))
@@ -58,6 +62,11 @@ class Failures:
     def hold(self, key: bytes, error: Failure, is_outage: Callable[[], bool], now: int) -> None:
         if len(self._held) >= _MAX_HELD:
             self._held.clear()
+        if error.held > FAILURE_HELD and not error.security and key in self._held:
+            last, when, _ = self._held[key]
+            if now < when + last.held + LONGEST_HELD and not is_outage():
+                held = min(2 * last.held, LONGEST_HELD)
+                error = Failure(error.answer, held, is_repeated=True)
         if error.held:
             self._held[key] = error, now, is_outage if is_outage() else None
         self.is_empty = False
@@ -76,8 +85,13 @@ class Failures:
         error, when, is_outage = self._held[key]
         if is_outage and not is_outage():
             return None
+        seconds = error.held
         # In an outage a stale answer comes at once anyway, and the query finds the outage's end.
-        seconds = error.held if old is None or is_outage or error.security else FAILURE_RECHECK
+        if old is not None and not is_outage and not error.security:
+            if int.from_bytes(question[-4:-2]) not in _KEY_TYPES:
+                seconds = max(seconds, FAILURE_RECHECK)
+            elif error.held > FAILURE_HELD and not error.is_repeated:
+                return None  # stale keys are of no use, and all names below them would fail
         return error if now < when + seconds and (old is None or old.stored < when) else None
 
     def check_for_loop(self, route: Route, question: bytes, now: int) -> None:

@@ -6,8 +6,10 @@ from namesieve.wire.names cimport parent
 cdef class Delegation:
     cdef public str zone
     cdef public dict glue, found
-    cdef public double made, expires
-    cdef public object servers, forbidden, proof
+    cdef public double made, expires, renew_at
+    cdef public bint is_replaced, is_signed
+    cdef public long long renewals
+    cdef public object servers, forbidden, own, proof
 
     cpdef dict addresses(self, double now)
 

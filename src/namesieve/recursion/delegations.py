@@ -10,7 +10,7 @@ from namesieve.wire.text import address_text
 
 MAX_DELEGATIONS = 10_000
 MAX_TTL = 86400
-# Of one delegation, so many servers and so many addresses of each are kept.
+# Of one delegation, so many servers and so many addresses of each in each family are kept.
 MAX_SERVERS = 20
 MAX_ADDRESSES = 4
 
@@ -21,7 +21,10 @@ class Delegation:
     Glue answers no question. It only says where to ask.
     """
 
-    __slots__ = ("expires", "forbidden", "found", "glue", "made", "proof", "servers", "zone")
+    __slots__ = (
+        *("expires", "forbidden", "found", "glue", "is_replaced", "is_signed", "made", "own"),
+        *("proof", "renew_at", "renewals", "servers", "zone"),
+    )
 
     def __init__(self, zone: str, servers: Servers, now: float, expires: float) -> None:
         self.zone = zone
@@ -32,6 +35,11 @@ class Delegation:
         self.found: dict[str, tuple[list[str], float]] = {}  # addresses looked up, and until when
         self.forbidden: tuple[str, ...] = ()  # servers whose glue may not be asked
         self.proof: list[ResourceRecord] = []  # the referral's DS or denial, until it is used
+        self.is_signed = not zone
+        self.own: Servers = {}  # the servers as the zone itself gives them, for when all else fails
+        self.is_replaced = False  # the parent no longer says this
+        self.renew_at = 0.0  # the parent is not asked again before then
+        self.renewals = 0  # since the zone last answered
 
     def addresses(self, now: float) -> dict[str, str]:
         """Every known address, with its server's name. The caller must not change it."""
@@ -66,7 +74,7 @@ def delegation_in(
                 record.type in (A, AAAA) and owner in servers and names.is_within(owner, sender)
             )
             ip = address_text(record.rdata) if is_glue else ""
-            if ip and options.has_family_of(ip) and len(servers[owner]) < MAX_ADDRESSES:
+            if ip and options.has_family_of(ip) and _has_room(servers[owner], ip):
                 servers[owner].append(ip)
                 ttl = min(ttl, record.ttl)
         elif record.type == NS and owner == zone and len(servers) < MAX_SERVERS:
@@ -77,9 +85,32 @@ def delegation_in(
     usable = {name: list(filter(options.may_ask, ips)) for name, ips in servers.items()}
     delegation = Delegation(zone, usable, now, now + ttl)
     delegation.forbidden = tuple(name for name, ips in servers.items() if ips and not usable[name])
+    delegation.is_signed |= any(record.type == DS for record in proof)
     if sum(len(record.rdata) for record in proof) < 2000:
         delegation.proof = [record.with_ttl(record.ttl) for record in proof]
     return delegation
+
+
+def note_own_servers(delegation: Delegation, reply: Message, options: RecursionOptions) -> None:
+    """Keep what a zone's reply says of the zone's servers, and of those addresses that it holds."""
+    zone, own = delegation.zone, delegation.own
+    fresh: Servers = {}
+    for record in reply.records:
+        if record.rclass != IN or record.type not in (NS, A, AAAA):
+            continue
+        owner = names.to_text(record.name)
+        if record.type == NS:
+            if owner == zone and len(own) < MAX_SERVERS:
+                own.setdefault(names.to_text(record.rdata), [])
+        elif (owner in own or owner in delegation.servers) and names.is_within(owner, zone):
+            ips, ip = fresh.setdefault(owner, []), address_text(record.rdata)
+            if options.may_ask(ip) and _has_room(ips, ip):
+                ips.append(ip)
+    own.update(fresh)
+
+
+def _has_room(ips: list[str], ip: str) -> bool:
+    return sum((":" in other) == (":" in ip) for other in ips) < MAX_ADDRESSES
 
 
 class Delegations:
@@ -103,6 +134,10 @@ class Delegations:
 
     def add(self, delegation: Delegation) -> None:
         self._cuts.put(delegation.zone, delegation, delegation.expires)
+
+    def withdraw(self, delegation: Delegation) -> None:
+        delegation.is_replaced = True
+        self._cuts.drop(delegation.zone)
 
     def is_plain(self, name: str, now: float) -> bool:
         return bool(self._plain.get(name, now))

@@ -1,7 +1,5 @@
 """What a name server's reply is, and how much of it may be believed."""
 
-from collections.abc import Callable
-
 from namesieve.wire import names
 from namesieve.wire.codes import (
     AA,
@@ -23,6 +21,7 @@ from namesieve.wire.codes import (
     SOA,
     TC,
     YXDOMAIN,
+    A,
 )
 from namesieve.wire.scan import Message, ResourceRecord, set_type
 from namesieve.wire.text import rcode_name
@@ -33,6 +32,7 @@ DOUBTFUL = "doubtful"  # of use only if no server of the zone does better
 LAME = "lame"
 
 NOT_AUTHORITATIVE = "it is not authoritative for the zone"
+REFERS_TO_ITSELF = "it refers to its own zone, which is no closer"
 
 _MAX_CHAIN = 16
 
@@ -45,8 +45,8 @@ def classify(reply: Message, zone: str, name: str, qtype: int) -> tuple[str, str
             f"it says {rcode_name(reply.rcode)}" if reply.rcode else "it truncates over TCP",
         )
     is_authoritative = reply.flags & AA
-    has_answer = has_soa = False
-    child = None
+    has_answer = False
+    child = soa = None
     for record in reply.records:
         if record.rclass != IN:
             continue
@@ -58,32 +58,38 @@ def classify(reply: Message, zone: str, name: str, qtype: int) -> tuple[str, str
                 )
         elif record.section == AUTHORITY and record.type in (SOA, NS):
             owner = names.to_text(record.name)
-            is_on_the_way = names.is_within(owner, zone) and names.is_within(name, owner)
+            is_on_the_way = names.is_within(name, owner)
             if record.type == SOA:
-                has_soa = has_soa or is_on_the_way
-            elif child is None or (is_on_the_way and owner != zone):
+                soa = owner if is_on_the_way else soa
+            elif child is None or (is_on_the_way and len(owner) > len(zone)):
                 child = owner
     if has_answer and is_authoritative:
         return FINAL, ""
-    if child is not None and not has_soa and not reply.rcode:
-        is_below = child != zone and names.is_within(child, zone) and names.is_within(name, child)
-        if is_below and (qtype, child) == (DS, name):
-            return DOUBTFUL, "it refers a DS question to the child"
-        if is_below and not (has_answer and reply.flags & RA):
+    is_denial = soa is not None or reply.rcode
+    if child is not None and len(child) > len(zone) and names.is_within(name, child):
+        # Neither an RCODE nor an SOA makes a denial of a referral, unless the child itself speaks.
+        is_childs = is_authoritative and soa is not None and len(soa) >= len(child)
+        if (qtype, child) == (DS, name):
+            if not is_denial:
+                return DOUBTFUL, "it refers a DS question to the child"
+        elif not is_childs and not (has_answer and reply.flags & RA):
             return REFERRAL, child
-        if not has_answer and not (is_authoritative and child == zone):
+    elif child is not None and not has_answer and not is_denial:
+        if child != zone or (qtype == A and not is_authoritative):
             return LAME, f"it refers to {child}., which is no closer"
-    if is_authoritative or ((has_answer or has_soa or reply.rcode) and not reply.flags & RA):
+        if not is_authoritative:  # as some load balancers do for each type but A
+            return DOUBTFUL, REFERS_TO_ITSELF
+    has_own_soa = soa is not None and len(soa) >= len(zone)
+    if is_authoritative or ((has_answer or has_own_soa) and not reply.flags & RA):
         return FINAL, ""
     return DOUBTFUL, NOT_AUTHORITATIVE
 
 
-def believed(
-    reply: Message, zone: str, name: str, qtype: int, is_elsewhere: Callable[[str], bool]
-) -> tuple[int, list[ResourceRecord]]:
+def believed(reply: Message, zone: str, name: str, qtype: int) -> tuple[int, list[ResourceRecord]]:
     """Return the RCODE and the records of a final reply that its zone may speak for.
 
-    Aliases are followed while they stay in the zone. The rest is for another look-up.
+    An alias's target may lie below a zone cut that we have not met (RFC 2181 section 5.4.1). So it
+    is for another look-up, unless it is the zone's apex or the zone has signed it.
     """
     answers: dict[str, list[ResourceRecord]] = {}
     authority: list[ResourceRecord] = []
@@ -104,7 +110,7 @@ def believed(
         if alias[-1].type != CNAME:  # the DNAME makes too long a name
             return YXDOMAIN, kept
         name = names.to_text(alias[-1].rdata)
-        is_ours = names.is_within(name, zone) and name in answers and not is_elsewhere(name)
+        is_ours = any(name == zone or _is_signed_by(zone, r) for r in answers.get(name, ()))
         if qtype in (CNAME, ANY) or not is_ours or name in seen or len(seen) > _MAX_CHAIN:
             return NOERROR, kept + proofs
         seen.append(name)
@@ -116,6 +122,10 @@ def believed(
         r for r in authority if r not in proofs and names.is_within(name, names.to_text(r.name))
     ]
     return NXDOMAIN if reply.rcode == NXDOMAIN else NOERROR, soas + proofs
+
+
+def _is_signed_by(zone: str, record: ResourceRecord) -> bool:
+    return record.type == RRSIG and record.rdata[18:].lower().startswith(names.to_wire(zone))
 
 
 def _alias(

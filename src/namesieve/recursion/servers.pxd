@@ -11,8 +11,8 @@ cdef class NameServer:
     cdef public Transport transport
     cdef public RoundTrip round_trip
     cdef public long long timeouts
-    cdef public double shunned_until
-    cdef public bint has_edns, lacks_edns
+    cdef public double shunned_until, silent_since
+    cdef public bint has_edns, lacks_edns, needs_tcp
 
     cpdef double expected(self)
 

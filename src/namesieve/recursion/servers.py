@@ -18,6 +18,8 @@ FIRST_WAIT = 0.4
 UNKNOWN_ROUND_TRIP = 0.05
 EXPLORE = 0.02
 MAX_TIMEOUTS = 8
+# Silence or errors may pass, as a rate limit does, until they have gone on for so long.
+PASSING = 3.0
 # No link counts as slower than this, or slow servers could stretch our time limits without end.
 SLOWEST_LINK = 3.0
 
@@ -29,8 +31,10 @@ class NameServer:
         "has_edns",
         "ip",
         "lacks_edns",
+        "needs_tcp",
         "round_trip",
         "shunned_until",
+        "silent_since",
         "timeouts",
         "transport",
     )
@@ -40,20 +44,19 @@ class NameServer:
         self.transport = UdpTransport(Address(PLAIN, ip, port), dialer)
         self.round_trip = self.transport.round_trip
         self.timeouts = 0
-        self.shunned_until = 0.0
+        self.shunned_until = self.silent_since = 0.0
+        self.needs_tcp = False  # it has answered there after silence over UDP
         self.has_edns = self.lacks_edns = False  # one name's FORMERR does not end the first
 
     @property
     def is_dead(self) -> bool:
         return self.timeouts == MAX_TIMEOUTS
 
-    @property
-    def may_be_alive(self) -> bool:
-        """It has replied before, and has not been silent for long."""
-        return bool(self.round_trip.smoothed) and not self.is_dead
-
     def note_silence(self, now: float, is_unreachable: bool) -> None:
-        self.timeouts = min(self.timeouts + (5 if is_unreachable else 1), MAX_TIMEOUTS)
+        if not self.timeouts:
+            self.silent_since = now
+        most = MAX_TIMEOUTS - (now < self.silent_since + PASSING)
+        self.timeouts = min(self.timeouts + (5 if is_unreachable else 1), most)
         if self.timeouts >= 3:
             self.shunned_until = now + 2.0**self.timeouts
 
@@ -70,7 +73,7 @@ class NameServers:
         self._port = port
         self._dialer = dialer
         self._known: Lru[str, NameServer] = Lru(MAX_SERVERS)
-        self._lame: Lru[tuple[str, str], bool] = Lru(MAX_SERVERS)
+        self._lame: Lru[tuple[str, str], float] = Lru(MAX_SERVERS)  # since when
         self._no_route_until = {False: 0.0, True: 0.0}  # for IPv4 and IPv6
 
     def get(self, ip: str, now: float) -> NameServer:
@@ -113,5 +116,14 @@ class NameServers:
     def note_no_route(self, ip: str, now: float) -> None:
         self._no_route_until[":" in ip] = now + 60
 
-    def note_lame(self, ip: str, zone: str, now: float) -> None:
-        self._lame.put((ip, zone), True, now + LAME_FOR)
+    def has_route(self, is_ipv6: bool, now: float) -> bool:
+        return now >= self._no_route_until[is_ipv6]
+
+    def note_lame(self, ip: str, zone: str, now: float) -> bool:
+        """Return whether that may yet pass."""
+        since = self._lame.get((ip, zone), now) or now
+        self._lame.put((ip, zone), since, now + LAME_FOR)
+        return now < since + PASSING
+
+    def note_useful(self, ip: str, zone: str) -> None:
+        self._lame.drop((ip, zone))

@@ -8,16 +8,17 @@ import msgspec
 
 from namesieve.errors import BudgetError, ResolutionError
 from namesieve.recursion import responses
-from namesieve.recursion.delegations import Delegation, delegation_in
+from namesieve.recursion.delegations import Delegation, delegation_in, note_own_servers
 from namesieve.recursion.headstart import HeadStart, head_start
 from namesieve.recursion.network import TIME_LIMIT, Network
 from namesieve.recursion.options import RecursionOptions
-from namesieve.recursion.zone import Step, WalkContext, ZoneQuestion
+from namesieve.recursion.renewal import Renewals
+from namesieve.recursion.zone import FAILED, Step, WalkContext, ZoneQuestion
 from namesieve.system.budget import Budget
 from namesieve.system.tasks import start_task
 from namesieve.upstream.link import Dialer
 from namesieve.wire import codes
-from namesieve.wire.codes import ANSWER, AUTHORITY, DS, NOERROR, NS, A
+from namesieve.wire.codes import ANSWER, AUTHORITY, DS, NOERROR, NS, NXDOMAIN, A
 from namesieve.wire.scan import ResourceRecord, set_type
 
 log = logging.getLogger("namesieve")
@@ -65,8 +66,11 @@ class Recursor:
         self._checked = float("-inf")
         self._priming: asyncio.Task[None] | None = None
         self._probes: dict[str, asyncio.Event] = {}  # those under way, by name
+        self._renewals = Renewals(self.network, lambda: self._root, self.check_root)
+        self._renew = None if options.stepwise else self._renewals.start
 
     def close(self) -> None:
+        self._renewals.close()
         if self._priming:
             self._priming.cancel()
 
@@ -119,7 +123,10 @@ class Recursor:
         if self.trouble:
             self.check_root()
         try:
-            return await self._walk(name, qtype, context, avoided, head)
+            while not (resolved := await self._walk(name, qtype, context, avoided, head)):
+                context.budget.spend("referrals")
+                head = None
+            return resolved
         except ResolutionError as error:
             if self.trouble == INTERCEPTED and not isinstance(error, BudgetError):
                 raise ResolutionError(error.code, INTERCEPTED) from None
@@ -132,7 +139,8 @@ class Recursor:
         context: WalkContext,
         avoided: frozenset[str],
         head: HeadStart | None,
-    ) -> Resolved:
+    ) -> Resolved | None:
+        """Return None if a zone on the way turns out to have moved."""
         clock, budget = self._clock, context.budget
         if head and head.network is not self.network:  # a reload has come between
             head.release()
@@ -142,16 +150,10 @@ class Recursor:
         delegation = delegation or await self._primed_root()
         budget.deadline = budget.deadline or clock.now() + TIME_LIMIT
         known, probes = delegation.zone, 0 if self.options.minimise else MAX_PROBES
+        above: Delegation | None = None  # which has referred a probe, and may not the whole name
         while True:
             probe = name if head else _next_probe(name, known, probes)
-            step: Step | None
-            if probe == name:
-                question = ZoneQuestion(self.network, context, delegation, name, qtype, avoided)
-                if head:
-                    question.take_over(head)
-                    head = None
-                step = await question.ask()
-            else:
+            if probe != name:
                 if probe in self._probes:
                     await self._await_probe(probe)
                     closer = self._delegations.closest(holder, clock.now())
@@ -162,20 +164,58 @@ class Recursor:
                     known = probe
                     continue
                 probes += 1
-                step = await self._probe(context, delegation, probe)
-            if step is None:  # some servers fail a name that only has names below it
-                probes = MAX_PROBES
-            elif step.outcome == responses.REFERRAL:
+            try:
+                if probe == name:
+                    step = await self._ask(context, delegation, name, qtype, avoided, head)
+                else:
+                    step = await self._probe(context, delegation, probe)
+            except ResolutionError as error:
+                if delegation.is_replaced:
+                    return None
+                if above is not None and not isinstance(error, BudgetError):
+                    step = await self._ask(context, above, name, qtype, avoided, None)
+                    if step.outcome == responses.FINAL:
+                        self._delegations.withdraw(delegation)
+                        return self._resolved(step, above, name, qtype)
+                raise
+            head = None
+            if step.outcome == responses.REFERRAL:
                 budget.spend("referrals")
+                above = delegation if probe != name and "." in delegation.zone else None
                 delegation = self._follow(step, delegation)
                 known = delegation.zone
             elif probe == name:
-                return self._resolved(step, delegation)
-            else:
+                return self._resolved(step, delegation, name, qtype)
+            elif step.reply is not None and not step.reply.rcode:
                 known = probe
                 self._delegations.add_plain(
                     probe, min(delegation.expires, clock.now() + _PLAIN_FOR)
                 )
+            elif avoided or not _is_denied_at_the_top(step):
+                probes = MAX_PROBES  # some servers fail a name that only has names below it
+            elif known and known == delegation.zone and _next_probe(name, probe, probes) != name:
+                known = probe  # even a TLD may deny such a name, so it is shown one more label
+            else:
+                return self._resolved(step, delegation, name, qtype)
+
+    async def _ask(
+        self,
+        context: WalkContext,
+        delegation: Delegation,
+        name: str,
+        qtype: int,
+        avoided: frozenset[str],
+        head: HeadStart | None,
+    ) -> Step:
+        question_for = partial(ZoneQuestion, self.network, context, delegation, name)
+        question = question_for(qtype, self._renew, avoided)
+        if head:
+            question.take_over(head)
+        step = await question.ask()
+        if step.detail == responses.REFERS_TO_ITSELF:
+            # That is NODATA from a server that knows the name, and lame from any other.
+            await question_for(A, self._renew, avoided).ask()
+        return step
 
     async def _await_probe(self, probe: str) -> None:
         """Wait for an equal probe, though never for long, as it may in turn wait for us."""
@@ -186,23 +226,21 @@ class Recursor:
         finally:
             timer.cancel()
 
-    async def _probe(self, context: WalkContext, delegation: Delegation, probe: str) -> Step | None:
-        """Return None if the zone fails this name, or says that it does not exist."""
+    async def _probe(self, context: WalkContext, delegation: Delegation, probe: str) -> Step:
+        """The step has no reply if the zone fails this name, and may yet answer the whole one."""
         event = self._probes[probe] = asyncio.Event()
-        question = ZoneQuestion(self.network, context, delegation, probe, A)
+        question = ZoneQuestion(self.network, context, delegation, probe, A, self._renew)
         try:
-            step = await question.ask(is_probe=True)
+            return await question.ask(is_probe=True)
         except ResolutionError as error:
-            # Some load balancers drop what they have no record for. No root or TLD does.
-            may_drop = "." in delegation.zone and question.has_asked_a_live_server()
-            if isinstance(error, BudgetError) or not (question.has_replies or may_drop):
+            has_hope = question.has_replies or question.may_have_been_dropped()
+            if isinstance(error, BudgetError) or delegation.is_replaced or not has_hope:
                 raise
-            return None
+            return Step(probe, A, delegation.zone, "", None, FAILED)
         finally:
             event.set()
             if self._probes.get(probe) is event:
                 del self._probes[probe]
-        return None if step.reply is None or step.reply.rcode else step
 
     def _follow(self, step: Step, parent: Delegation) -> Delegation:
         assert step.reply
@@ -213,15 +251,11 @@ class Recursor:
         self._delegations.add(delegation)
         return delegation
 
-    def _resolved(self, step: Step, delegation: Delegation) -> Resolved:
-        def is_elsewhere(target: str) -> bool:
-            closest = self._delegations.closest(target, self._clock.now())
-            return closest is not None and len(closest.zone) > len(delegation.zone)
-
+    def _resolved(self, step: Step, delegation: Delegation, name: str, qtype: int) -> Resolved:
         assert step.reply
-        rcode, records = responses.believed(
-            step.reply, delegation.zone, step.name, step.qtype, is_elsewhere
-        )
+        if step.outcome == responses.FINAL and delegation.zone:
+            note_own_servers(delegation, step.reply, self.options)
+        rcode, records = responses.believed(step.reply, delegation.zone, name, qtype)
         return Resolved(rcode, records, delegation.zone, step.ip or "", delegation.expires)
 
     async def _primed_root(self) -> Delegation:
@@ -275,6 +309,14 @@ class _PrimingContext:
 
     def note_step(self, step: Step) -> None:
         pass
+
+
+def _is_denied_at_the_top(step: Step) -> bool:
+    """Then nothing is below that name either (RFC 8020), and the rest of ours stays private."""
+    reply = step.reply
+    if reply is None or step.outcome != responses.FINAL or "." in step.zone:
+        return False
+    return reply.rcode == NXDOMAIN and all(record.section != ANSWER for record in reply.records)
 
 
 def _next_probe(name: str, known: str, probes: int) -> str:

@@ -1,13 +1,14 @@
 """One question to one zone: its servers in turn, until one gives a useful reply."""
 
 import asyncio
+from collections.abc import Callable
 from typing import Protocol
 
 import msgspec
 
 from namesieve.errors import BudgetError, ResolutionError, UpstreamError
 from namesieve.recursion import responses
-from namesieve.recursion.choice import UDP_TRIES, AddressChoice
+from namesieve.recursion.choice import NO_ROUTE, TCP_AT, UDP_TRIES, AddressChoice
 from namesieve.recursion.delegations import Delegation
 from namesieve.recursion.headstart import HeadStart, ServerQuery
 from namesieve.recursion.network import MAX_IN_FLIGHT, TIME_LIMIT, TIME_LIMIT_TRIPS, Network
@@ -24,8 +25,6 @@ PATIENCE, PATIENCE_TRIPS = 4.0, 8
 MAX_OPEN = 5  # queries of one question
 
 FAILED, NO_GLUE = "failed", "no-glue"
-
-_NO_ROUTE = ("network is unreachable", "address family", "cannot assign")
 
 
 class Step(msgspec.Struct):
@@ -52,6 +51,10 @@ class WalkContext(Protocol):
     def note_step(self, step: Step) -> None: ...
 
 
+# Has the parent asked about a zone again. It returns the task for that, if there is one.
+Renew = Callable[[WalkContext, Delegation], "asyncio.Task[None] | None"]
+
+
 class ZoneQuestion:
     """Earlier queries and look-ups stay open while the next server is tried, so a late reply
     counts and no one server holds the question up. All of them end with it.
@@ -64,12 +67,16 @@ class ZoneQuestion:
         delegation: Delegation,
         name: str,
         qtype: int,
+        renew: Renew | None = None,
         avoided: frozenset[str] = frozenset(),
     ) -> None:
         self.has_replies = False
         self.is_resolver = False  # whether a reply that was no use had RA and no AA
         self._network = network
         self._context = context
+        self._delegation = delegation
+        self._renew = renew
+        self._renewal: asyncio.Task[None] | None = None
         self._zone, self._name, self._qtype = delegation.zone, name, qtype
         self._choice = AddressChoice(network, delegation, avoided)
         self._plain: tuple[str, ...] = ()  # addresses to ask without EDNS
@@ -84,17 +91,18 @@ class ZoneQuestion:
     async def ask(self, is_probe: bool = False) -> Step:
         """Return a final reply or a referral. For a probe, an error is returned too.
 
-        Raises ResolutionError.
+        Raises ResolutionError, as it does when the delegation has been replaced.
         """
         try:
-            while self._inbox or (self._time_left() > 0 and await self._advance()):
+            while self._inbox or (self._time_left() > 0 and await self._advance(is_probe)):
                 while self._inbox:
                     if step := self._read(*self._inbox.pop(0), is_probe):
                         return step
         finally:
             self._close()
-        if self._doubtful is not None and not self._is_unconvincing(self._doubtful):
-            return self._doubtful
+        doubtful = None if self._delegation.is_replaced else self._doubtful
+        if doubtful is not None and not self._is_unconvincing(doubtful):
+            return doubtful
         raise self._error()
 
     def take_over(self, head: HeadStart) -> None:
@@ -106,9 +114,9 @@ class ZoneQuestion:
         for result in head.results:
             self.take(query, result)
 
-    def has_asked_a_live_server(self) -> bool:
-        servers, now = self._network.servers, self._network.clock.now()
-        return any(servers.get(ip, now).may_be_alive for ip in self._choice.tries)
+    def may_have_been_dropped(self) -> bool:
+        """Some load balancers drop what they have no record for. No root or TLD does."""
+        return "." in self._zone and bool(self._choice.silent())
 
     def note_reply(self, query: ServerQuery) -> None:
         self._network.servers.note_reply(query.server, self._network.clock.now() - query.sent)
@@ -117,38 +125,58 @@ class ZoneQuestion:
         """`result` is None for a reply that cannot be read."""
         if isinstance(result, Message):
             query.server.has_edns |= result.opt is not None and not result.rcode
-            if not query.context:  # TCP's stalls say nothing of how long UDP takes
+            if not query.context:  # after TC, TCP's stalls say nothing of how long UDP takes
                 self.note_reply(query)
         self._inbox.append((query, result))
         self._wake()
 
-    async def _advance(self) -> bool:
+    async def _advance(self, is_probe: bool) -> bool:
         """Do the next thing, and wait for what comes of it. Return False if nothing is left."""
         choice = self._choice
+        if self._delegation.is_replaced:
+            return False
         server, is_good = choice.next_server()
         if not is_good:
             if search := choice.next_search():
                 if await self._search(*search):
                     return True
                 server, is_good = choice.next_server()
-            elif choice.borrow_glue():
-                return True
-        is_searching = bool(self._searches) and not all(task.done() for task in self._searches)
+            elif choice.has_no_hope():
+                if is_probe and self.may_have_been_dropped():
+                    return False
+                if await self._ask_the_parent() or choice.widen():
+                    return True
+        is_searching = any(task and not task.done() for task in (*self._searches, self._renewal))
         doubtful = None if is_searching else self._doubtful
         if doubtful and choice.has_no_hope() and not self._is_unconvincing(doubtful):
             return False
-        if server is not None:
-            await self._query(server)
-        elif not is_searching and not any(query.link for query in self._sent):
+        repeat = choice.next_repeat(-self._time_until(0) / self._patience())
+        wait = self._time_until(repeat.due) if repeat else 1.0
+        # However many addresses are untried, one try goes over TCP.
+        if repeat and wait <= 0 and (server is None or (repeat.is_tcp and not choice.over_tcp)):
+            await self._query(repeat.server, repeat.is_tcp)
+        elif server is not None:
+            await self._query(server, False)
+        elif not (repeat or is_searching or any(query.link for query in self._sent)):
             return False
         elif not search:
-            await self._sleep(1.0)  # by then a server may have shown that it lives
+            await self._sleep(min(wait, 1.0))  # by then a server may have shown that it lives
+        return True
+
+    async def _ask_the_parent(self) -> bool:
+        """Once, as the zone may have moved. Return whether any time has passed."""
+        renew, self._renew = self._renew, None
+        self._renewal = renew(self._context, self._delegation) if renew else None
+        if self._renewal is None:
+            return False
+        self._renewal.add_done_callback(self._wake)
+        await self._sleep(self._network.servers.round_trip.limit())
         return True
 
     def _is_unconvincing(self, doubtful: Step) -> bool:
         """An empty reply must not pass for NODATA just because another server is slow."""
-        is_empty = doubtful.reply is None or not doubtful.reply.records
-        return is_empty and not self._choice.tries.keys() <= self._choice.failures.keys()
+        is_empty = doubtful.reply is None or all(r.type == codes.NS for r in doubtful.reply.records)
+        return is_empty and bool(self._choice.silent())
 
     async def _search(self, name: str, rtype: int) -> bool:
         """Look a server up. Return False if that takes so long that others should be tried."""
@@ -160,7 +188,7 @@ class ZoneQuestion:
                 found = await self._context.addresses(name, rtype)
             except ResolutionError as error:
                 cause = str(error)
-            if self._choice.end_search(name, found, cause):
+            if self._choice.end_search(name, rtype, found, cause):
                 self._note(name, None, FAILED, self._choice.unfound[name])
             if found:
                 self._started = network.clock.now()
@@ -176,7 +204,7 @@ class ZoneQuestion:
             await self._sleep(max(1.0, 2 * network.servers.slowness))
         return task.done() or bool(self._inbox)
 
-    async def _query(self, server: NameServer) -> None:
+    async def _query(self, server: NameServer, is_tcp: bool) -> None:
         """Send, and wait for as long as this server should take."""
         network, stepwise = self._network, self._network.options.stepwise
         self._has_slot = self._has_slot or network.slots.take(self._zone)
@@ -184,20 +212,26 @@ class ZoneQuestion:
             await self._wait_for_slot()
             return
         self._context.budget.spend("queries")
-        tries = self._choice.tries[server.ip] = self._choice.tries.get(server.ip, 0) + 1
-        query = self._send(server, tries)
-        wait = stepwise.timeout if stepwise else network.servers.wait_for(server) * 2 ** (tries - 1)
+        tries = self._choice.note_try(server.ip, is_tcp)
+        query, wait = self._send(server, tries, is_tcp), network.servers.wait_for(server)
+        if stepwise:
+            wait = stepwise.timeout
+        elif tries > 1 and not is_tcp:
+            wait = max(wait, min(2 * wait, self._time_until(TCP_AT)))
+        overdue = network.clock.now() + wait
         is_silent = await self._sleep(wait)
         if is_silent and query.context:  # it has moved to TCP, which takes a handshake
             is_silent = await self._sleep(2 * wait)
-        if is_silent:
+        if is_silent and network.clock.now() > overdue - wait / 4:  # unless we cut the wait short
             server.note_silence(network.clock.now(), False)
         if is_silent and stepwise and tries == stepwise.tries:
             count = f"{tries} tries of " if tries > 1 else ""
             self._fail(server, f"timed out after {count}{wait:g} s")
 
-    def _send(self, server: NameServer, tries: int) -> ServerQuery:
+    def _send(self, server: NameServer, tries: int, is_tcp: bool) -> ServerQuery:
         stepwise = self._network.options.stepwise
+        if tries == UDP_TRIES and not stepwise:  # some firewalls drop EDNS
+            self._doubt_edns(server)
         use_edns = not (server.lacks_edns or server.ip in self._plain)
         wants_dnssec = use_edns and (stepwise is None or stepwise.dnssec_ok)
         request = Request(question_for(self._name, self._qtype), 0, wants_dnssec, b"", use_edns)
@@ -207,12 +241,17 @@ class ZoneQuestion:
                 still_open[1].cancel()  # the first stays, as the link may just be slow
         self._sent.append(query := ServerQuery(self, server, request))
         self._network.queries += 1
-        query.is_last_resort = stepwise is None and tries > UDP_TRIES
+        query.is_last_resort = is_tcp
         if query.is_last_resort or (stepwise and stepwise.tcp):
             server.transport.tcp.send(query)
         else:
             server.transport.new_link().add(query)
         return query
+
+    def _doubt_edns(self, server: NameServer) -> None:
+        """A mere guess must not cost us a zone's signatures."""
+        if not server.has_edns and not self._delegation.is_signed:
+            self._plain += (server.ip,)
 
     async def _wait_for_slot(self) -> None:
         turn, slots = asyncio.get_running_loop().create_future(), self._network.slots
@@ -226,10 +265,15 @@ class ZoneQuestion:
     def _time_left(self) -> float:
         if self._network.options.stepwise:
             return float("inf")
-        slowness = self._network.servers.slowness
-        own = self._started + max(PATIENCE, PATIENCE_TRIPS * slowness)
-        overall = self._context.budget.deadline + max(TIME_LIMIT_TRIPS * slowness - TIME_LIMIT, 0)
-        return min(own, overall) - self._network.clock.now()
+        extra = max(TIME_LIMIT_TRIPS * self._network.servers.slowness - TIME_LIMIT, 0)
+        overall = self._context.budget.deadline + extra - self._network.clock.now()
+        return min(self._time_until(1), overall)
+
+    def _patience(self) -> float:
+        return max(PATIENCE, PATIENCE_TRIPS * self._network.servers.slowness)
+
+    def _time_until(self, share: float) -> float:
+        return self._started + share * self._patience() - self._network.clock.now()
 
     async def _sleep(self, seconds: float, woken: "asyncio.Future[None] | None" = None) -> bool:
         """Return whether nothing has come from a server meanwhile."""
@@ -243,7 +287,7 @@ class ZoneQuestion:
                 timer.cancel()
         return not self._inbox
 
-    def _wake(self) -> None:
+    def _wake(self, _: object = None) -> None:
         if self._woken is not None and not self._woken.done():
             self._woken.set_result(None)
 
@@ -266,28 +310,37 @@ class ZoneQuestion:
         server, servers, choice = query.server, self._network.servers, self._choice
         if isinstance(result, UpstreamError):
             if not query.is_last_resort:
-                if str(result).startswith(_NO_ROUTE):
+                if str(result).startswith(NO_ROUTE):
                     servers.note_no_route(server.ip, self._network.clock.now())
                 server.note_silence(self._network.clock.now(), True)
                 self._fail(server, str(result))
+            server.needs_tcp = False
             return None
         if result is None or (query.request.use_edns and _rejects_edns(result)):
             if server.ip not in self._plain:
                 self._plain += (server.ip,)
                 del choice.tries[server.ip]  # so that it is asked again at once
+                choice.over_tcp.discard(server.ip)
             return None
         kind, detail = responses.classify(result, self._zone, self._name, self._qtype)
         self.has_replies = True
         step = self._note(choice.names[server.ip], server.ip, kind, detail, result)
         if kind not in (LAME, DOUBTFUL):
             server.lacks_edns = not (query.request.use_edns or server.has_edns)
+            server.needs_tcp |= query.is_last_resort
+            servers.note_useful(server.ip, self._zone)
+            self._delegation.renewals = 0
             return step
         if is_probe and result.rcode:  # it may only mishandle a name that has no records
             return step
         if kind == DOUBTFUL:
             self._doubtful = self._doubtful or step
         self.is_resolver |= result.flags & (codes.RA | codes.AA) == codes.RA
-        servers.note_lame(server.ip, self._zone, self._network.clock.now())
+        may_pass = servers.note_lame(server.ip, self._zone, self._network.clock.now())
+        if may_pass and result.rcode in (codes.SERVFAIL, codes.REFUSED):
+            choice.passing.add(server.ip)
+            if result.opt is None:
+                self._doubt_edns(server)
         self._give_up_on(server, detail)
         return None
 
@@ -312,18 +365,22 @@ class ZoneQuestion:
         choice, budget = self._choice, self._context.budget
         budget.check()
         code, start = codes.EDE_NO_REACHABLE_AUTHORITY, f"no server of the zone {self._zone}."
+        is_late = self._time_left() <= 0 and (self._has_queued or self._time_until(1) > 0)
+        if is_late and not choice.failures and all(n < 2 for n in choice.tries.values()):
+            budget.is_cut_short = True
         if not choice.tries and self._has_queued:
             return BudgetError(
                 code, f"{start} was asked, as {MAX_IN_FLIGHT} questions wait for them"
             )
         if not choice.tries and not self._searches and self._time_left() <= 0:
             return BudgetError(code, f"{start} was asked, as the query's time was up")
-        for ip in [ip for ip in choice.tries if ip not in choice.failures]:
-            self._note(choice.names[ip], ip, FAILED, choice.failures.setdefault(ip, "no reply"))
+        silent = dict.fromkeys(choice.silent(), "no reply")
+        for ip, cause in silent.items():
+            self._note(choice.names[ip], ip, FAILED, cause)
         for name, cause in choice.unreachable_names().items():
             self._note(name, None, FAILED, choice.unfound.setdefault(name, cause))
         by_cause: dict[str, list[str]] = {}
-        for server, cause in (choice.failures | choice.unfound).items():
+        for server, cause in (choice.failures | silent | choice.unfound).items():
             by_cause.setdefault(cause, []).append(server)
         causes = "; ".join(f"{', '.join(who[:4])}: {cause}" for cause, who in by_cause.items())
         # A cause may quote another zone's failure, and so on down a chain of glueless zones.

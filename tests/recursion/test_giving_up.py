@@ -1,0 +1,188 @@
+"""What is tried before a name fails, how often, and for how long the failure is held."""
+
+import asyncio
+import itertools
+
+import pytest
+
+from tests.recursion.hierarchy import (
+    ONE,
+    ROOT,
+    THREE,
+    TLD,
+    TWO,
+    reply_with,
+    says,
+    silent,
+    simulated,
+)
+from tests.recursion.signing import one_name_nsec, one_name_nsec3, validating
+from tests.support.messages import errors, flags
+from tests.support.network import Link
+from tests.support.simulation import now
+
+WWW, GOOD = "www.a.example", ["192.0.2.1"]
+ANY_NAME = "*.a.example. A 192.0.2.1"
+
+
+def pauses(times):
+    return [round(b - a) for a, b in itertools.pairwise(times)]
+
+
+@simulated
+async def test_the_parent_of_a_zone_that_fails_is_asked_ever_more_rarely(world):
+    world.zone("a.example.", [ONE])
+    world.faults[ONE] = says("SERVFAIL")
+    async with world.resolver() as server:
+        await server.ask_all([f"n{n}.a.example" for n in range(35)], every=2.501)
+    assert pauses(x.when for x in world.heard if x.ip == TLD) == [3, 10, 20, 40]
+    # Only while the error might pass is a question repeated.
+    assert (len(world.asked(ROOT)), len(world.asked(ONE))) == (2, 35 + 2 + 2)
+
+
+@pytest.mark.parametrize("fault", [silent, says("REFUSED")])
+@simulated
+async def test_a_burst_shares_one_question_to_the_parent(world, fault):
+    world.zone("a.example.", [ONE], ANY_NAME)
+    world.served[TWO], world.links[TLD] = {"a.example."}, Link(0.05)
+    async with world.resolver() as server:
+        await server.ask(WWW)
+        world.remove("example.", "a.example.")
+        world.add("example.", "a.example. NS new.a.example.", f"new.a.example. A {TWO}")
+        world.faults[ONE] = fault
+        await asyncio.sleep(1)
+        outcomes = await server.ask_all([f"n{n}.a.example" for n in range(20)])
+    assert [(item.values, item.wait < 1) for item in outcomes] == [(GOOD, True)] * 20
+    assert world.asked(TLD) == ["a.example. A"] * 2
+
+
+@simulated
+async def test_a_zone_that_fails_and_has_lost_its_delegation_does_not_exist(world):
+    world.zone("a.example.", [ONE], ANY_NAME)
+    async with world.resolver() as server:
+        await server.ask(WWW)
+        world.remove("example.", "a.example.")
+        world.faults[ONE] = says("REFUSED")
+        assert (await server.ask("new.a.example", after=1)).status == "NXDOMAIN"
+
+
+@simulated
+async def test_a_child_follows_when_its_parent_has_moved_too(world):
+    world.zone("a.example.", [ONE])
+    world.zone("b.a.example.", [TWO], "*.b.a.example. A 192.0.2.1")
+    world.served[THREE] = {"a.example.", "b.a.example."}
+    async with world.resolver() as server:
+        await server.ask("www.b.a.example")
+        world.remove("example.", "a.example.")
+        world.add("example.", "a.example. NS new.a.example.", f"new.a.example. A {THREE}")
+        world.faults = dict.fromkeys([ONE, TWO], says("REFUSED"))
+        assert (await server.ask("new.b.a.example", after=1)).values == GOOD
+
+
+@simulated
+async def test_a_failure_is_held_ever_longer(world):
+    world.zone("a.example.", [ONE])
+    world.faults[ONE] = says("NOTAUTH")
+    async with world.resolver() as server:
+        await server.ask_all([WWW] * 41, every=5)
+    assert pauses(x.when for x in world.heard if x.ip == ONE) == [5, 10, 20, 40, 60, 60]
+
+
+@simulated
+async def test_an_outage_of_our_own_link_does_not_lengthen_the_hold(world):
+    world.zone("a.example.", [ONE], ANY_NAME)
+    world.links = dict.fromkeys([ROOT, TLD, ONE], Link(0.02, outages=[(now() + 1, now() + 100)]))
+    async with world.resolver() as server:
+        await server.ask("first.a.example")
+        await asyncio.sleep(2)
+        outcomes = await server.ask_all([WWW] * 23, every=5)
+    assert (outcomes[18].status, outcomes[-2].values) == ("SERVFAIL", GOOD)
+
+
+@simulated
+async def test_a_second_try_finishes_what_the_first_had_no_time_for(world):
+    for n in range(15):
+        end = "A 192.0.2.1" if n == 14 else f"CNAME www.z{n + 1}.example."
+        world.zone(f"z{n}.example.", [ONE], f"www.z{n}.example. {end}")
+    world.links = dict.fromkeys([ROOT, TLD, ONE], Link(0.4))
+    async with world.resolver() as server:
+        first = await server.ask("www.z0.example", patience=11)
+        second = await server.ask("www.z0.example")
+    assert (first.status, second.values[-1:]) == ("SERVFAIL", GOOD)
+
+
+@simulated
+async def test_a_stale_chain_has_one_timer(world):
+    for n, ip in enumerate([ONE, TWO, THREE]):
+        end = "A 192.0.2.1" if ip == THREE else f"CNAME www.z{n + 1}.example."
+        world.zone(f"z{n}.example.", [ip], f"www.z{n}.example. 60 {end}")
+    async with world.resolver() as server:
+        await server.ask("www.z0.example")
+        world.faults = dict.fromkeys(world.served, silent)
+        outcome = await server.ask("www.z0.example", after=70, patience=10)
+    assert (outcome.values[-1:], errors(outcome.reply), round(outcome.wait, 1)) == (GOOD, [3], 1.8)
+
+
+@simulated
+async def test_keys_that_once_could_not_be_renewed_are_asked_for_again(world):
+    for zone in "abc":
+        world.zone(f"{zone}.example.", [ONE], f"{zone}.example. A 192.0.2.1")
+    async with validating(world, "example.", ttl=60) as server:
+        assert (await server.ask("a.example")).values == GOOD
+        signed = world.faults[TLD]
+        world.faults[TLD] = lambda x, reply: None if x.type == "DNSKEY" else signed(x, reply)
+        assert (await server.ask("b.example", after=70)).status == "SERVFAIL"
+        world.faults[TLD] = signed
+        assert (await server.ask("c.example")).values == GOOD
+
+
+@simulated
+async def test_silence_does_not_cost_a_signed_zone_its_signatures(world):
+    world.zone("a.example.", [ONE], ANY_NAME)
+    world.links[ONE] = Link(0.02, outages=[(now(), now() + 2)])
+    async with validating(world, "example.", "a.example.") as server:
+        assert "AD" in flags((await server.ask(WWW, want_dnssec=True)).reply)
+    assert {item.query.edns for item in world.heard} == {0}
+
+
+@pytest.mark.parametrize("deny", [one_name_nsec, one_name_nsec3])
+@simulated
+async def test_a_proof_for_one_name_answers_for_no_other_type(world, deny):
+    world.zone("a.example.", [ONE], "www.a.example. A 192.0.2.1")
+    async with validating(world, "example.", "a.example.", deny=deny) as server:
+        denial = await server.ask(WWW, "HTTPS", want_dnssec=True)
+        assert (denial.status, "AD" in flags(denial.reply)) == ("NOERROR", True)
+        assert (await server.ask(WWW)).values == GOOD
+
+
+@pytest.mark.parametrize(
+    ("name", "ip", "shown"),
+    [
+        ("secret.www.none", ROOT, [". NS", "none. A"]),
+        ("secret.none.example", TLD, ["none.example. A"]),
+        ("secret.www.none.example", TLD, ["none.example. A", "www.none.example. A"]),
+    ],
+)
+@simulated
+async def test_the_root_and_a_tld_are_not_shown_a_name_below_one_they_deny(world, name, ip, shown):
+    async with world.resolver() as server:
+        outcome = await server.ask(name)
+    assert (outcome.status, len(outcome.reply.authority)) == ("NXDOMAIN", 1)
+    assert world.asked(ip) == shown
+
+
+@simulated
+async def test_a_lame_servers_referral_to_its_own_zone_is_no_denial(world):
+    world.zone("a.example.", [ONE])
+    world.faults[ONE] = lambda x, _: reply_with(x, flags="", authority=["a.example. NS ns."])
+    async with world.resolver() as server:
+        assert (await server.ask(WWW, "AAAA")).status == "SERVFAIL"
+
+
+@simulated
+async def test_a_server_that_needs_tcp_is_soon_asked_over_it(world):
+    world.zone("a.example.", [ONE], ANY_NAME)
+    world.faults[ONE] = lambda heard, reply: reply if heard.is_tcp else None
+    async with world.resolver() as server:
+        first, second = await server.ask_all([WWW, "next.a.example"], every=5)
+    assert (first.values, second.values, second.wait < 0.2) == (GOOD, GOOD, True)
