@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-compiled test-newest compile lint bench soak fuzz conformance clean
+.PHONY: run test test-compiled test-newest compile lint bench soak fuzz conformance compare clean
 
 run: $(VENV)/.run
 	@PATH="$(abspath $(BIN)):$$PATH" $(BIN)/namesieve serve -c examples/namesieve.toml $(ARGS)
@@ -60,6 +60,9 @@ fuzz: $(VENV)/.dev
 conformance: $(VENV)/.run
 	$(if $(SCENARIOS),,$(error give a folder of .rpl files, as in SCENARIOS=deckard/sets/resolver))
 	PATH="$(abspath $(BIN)):$$PATH:/usr/sbin" unshare -r $(BIN)/python -m conformance $(ARGS) $(SCENARIOS)
+
+compare: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH:/usr/sbin" unshare -r $(BIN)/python -m conformance.compare $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist
