@@ -41,6 +41,7 @@ bench: compile
 	$(BIN)/python -m bench $(ARGS)
 ifndef ARGS
 	$(BIN)/python -m bench.resolving
+	$(BIN)/python -m bench.cold
 	$(BIN)/python -m bench.links
 	$(BIN)/python -m bench.lists
 	$(BIN)/python -m bench.compiling

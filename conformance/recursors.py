@@ -21,6 +21,7 @@ def unbound(home: Path, hints: str, anchor: str) -> list[str]:
     lines = [
         f'server: interface: {HOST}@{PORT} username: "" chroot: "" directory: "" pidfile: ""',
         f'use-syslog: no do-not-query-localhost: no root-hints: "{hints}"',
+        "discard-timeout: 0",  # or an answer that takes over 1.9 s waits for the client's next try
         f'trust-anchor: "{anchor}"' if anchor else "",
     ]
     return ["unbound", "-d", "-c", write(home / "conf", lines)]

@@ -3,14 +3,13 @@
 import base64
 import functools
 
-import dns.dnssec
 import dns.flags
 import dns.rcode
 import dns.rrset
 
 from tests.recursion.hierarchy import above, record
 from tests.support.clock import MONDAY_NOON_UTC
-from tests.support.signed import Signer
+from tests.support.signed import Signer, dnssec
 
 
 def one_name_nsec(name, _, types):
@@ -18,7 +17,7 @@ def one_name_nsec(name, _, types):
 
 
 def one_name_nsec3(name, zone, types):
-    digest = dns.dnssec.nsec3_hash(name, None, 0, 1)
+    digest = dnssec.nsec3_hash(name, None, 0, 1)
     following = (int.from_bytes(base64.b32hexdecode(digest)) + 1).to_bytes(20)
     return f"{digest}.{zone} 60 NSEC3 1 0 0 - {base64.b32hexencode(following).decode()} {types}"
 

@@ -24,7 +24,9 @@ from tests.recursion.hierarchy import (
     says,
     simulated,
 )
-from tests.support.messages import error_text, errors
+from tests.recursion.signing import validating
+from tests.support.messages import error_text, errors, flags
+from tests.support.network import Link
 
 WWW, GOOD, FORGED = "www.a.example", ["192.0.2.1"], "203.0.113.66"
 ANY_NAME = "*.a.example. A 192.0.2.1"
@@ -88,6 +90,16 @@ async def test_a_burst_shares_its_way_down(world):
         outcomes = await server.ask_all([f"n{n}.y.a.example" for n in range(30)])
     assert [item.values for item in outcomes] == [GOOD] * 30
     assert len(world.heard) == 4 + 30
+
+
+@simulated
+async def test_keys_are_fetched_during_the_walk_and_only_once(world):
+    world.zone("a.example.", [ONE], "www.a.example. A 192.0.2.1")
+    world.links = dict.fromkeys([ROOT, TLD, ONE], Link(0.05))
+    async with validating(world, "example.", "a.example.") as server:
+        outcome = await server.ask(WWW, want_dnssec=True)
+    assert ("AD" in flags(outcome.reply), round(outcome.wait / 0.05)) == (True, 4)
+    assert len(world.heard) == 4 + 3
 
 
 @simulated

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from namesieve.pipeline.lookup import Lookups
 from namesieve.rules.routes import route_to, with_trust
 from namesieve.rules.rule import Route
 from namesieve.system.address import RECURSIVE, Address
+from namesieve.system.tasks import start_task
 from namesieve.upstream.link import Dialer
 from namesieve.upstream.replies import failure_in
 from namesieve.upstream.resolution import Result
@@ -26,8 +28,29 @@ if TYPE_CHECKING:
     from namesieve.pipeline.validators import Validators
     from namesieve.recursion.headstart import HeadStart
     from namesieve.recursion.walk import Recursor, Resolved
+    from namesieve.recursion.zone import Step
 
 Failed = tuple[Result, str]  # with the label of the upstream
+
+
+class _KeySeeker:
+    """The context of a walk whose answer will be validated.
+
+    It asks for each signed zone's keys as the walk passes, so that the answer need not wait.
+    """
+
+    def __init__(self, asker: Asker, keep: Callable[[asyncio.Task[None]], None]) -> None:
+        self.budget, self.addresses = asker.budget, asker.addresses
+        self._asker, self._keep = asker, keep
+
+    def note_step(self, step: Step) -> None:
+        self._asker.note_step(step)
+        for zone in step.signed_zones():
+            self._keep(start_task(self._seek(zone), "the look-up of keys"))
+
+    async def _seek(self, zone: str) -> None:
+        with contextlib.suppress(ResolutionError):  # the validator will meet it, if it matters
+            await self._asker.ask(self._asker.route, zone, codes.DNSKEY, 0)
 
 
 class Sources:
@@ -213,7 +236,11 @@ class Sources:
             raise ResolutionError(codes.EDE_NOT_SUPPORTED, "recursion is only for class IN")
         avoided = frozenset(f.source for f in rejected if f.source and not f.is_forwarded)
         name, qtype = names.to_text(question[:-4]), int.from_bytes(question[-4:-2])
-        return _found(question, await recursor.resolve(name, qtype, asker, avoided, head))
+        route, is_for_keys = asker.route, qtype in (codes.DS, codes.DNSKEY)
+        is_unchecked = route.trust is None or asker.request.flags & codes.CD or is_mixed(route)
+        seeks_keys = not (is_unchecked or is_for_keys or recursor.options.stepwise)
+        context = _KeySeeker(asker, self.keep) if seeks_keys else asker
+        return _found(question, await recursor.resolve(name, qtype, context, avoided, head))
 
 
 def is_mixed(route: Route) -> bool:

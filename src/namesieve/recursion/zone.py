@@ -39,6 +39,13 @@ class Step(msgspec.Struct):
     detail: str = ""
     reply: Message | None = None
 
+    def signed_zones(self) -> list[str]:
+        """Those of a referral's two zones whose keys it shows to be needed."""
+        if self.outcome != responses.REFERRAL or self.reply is None:
+            return []
+        types = {record.type for record in self.reply.records}
+        return [self.zone] * (codes.RRSIG in types) + [self.detail] * (codes.DS in types)
+
 
 class WalkContext(Protocol):
     """What one walk may use."""
