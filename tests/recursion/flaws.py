@@ -107,7 +107,7 @@ def only_a_header(rcode=0, flags=0x80):
 
 
 def wire(change):
-    return lambda _, reply: change(reply.to_wire())
+    return lambda _, reply: change(reply.to_wire(max_size=65535))
 
 
 def names_its_servers(heard, reply):
@@ -420,7 +420,7 @@ GROUPS = {
         "no AA": servers(sets(""), NO_AAAA, NO_NAME),
         "no AA, and RA": servers(sets("RA")),
         "NXDOMAIN without an SOA": servers(
-            when(lambda _, reply: reply.rcode(), says("NXDOMAIN", "AA")), NO_NAME
+            when(lambda _, reply: reply.rcode().name == NXDOMAIN, says("NXDOMAIN", "AA")), NO_NAME
         ),
         "denials with NS records": servers(adds("authority", "@ NS ns0.@"), NO_AAAA, NO_NAME),
         "answers with the root's NS": servers(adds("authority", ". NS ns0.@")),
@@ -495,6 +495,7 @@ FLAWS = dict(collections.ChainMap(*reversed(GROUPS.values())))
 def pairs(count, seed=0):
     groups = itertools.combinations(GROUPS.values(), 2)
     every = [pair for both in groups for pair in itertools.product(*both)]
+    every.remove(("too much for a datagram", "TCP is silent"))  # which leaves no way
     random.Random(seed).shuffle(every)
     return every[:count]
 

@@ -74,7 +74,8 @@ class Site:
                 self.add(zone, *(f"{name} {ttl} {'AAAA' if ':' in x else 'A'} {x}" for x in ips))
 
     def child(self, zone, *lines, faults=()):
-        self.world.zone(self.text(zone), [self.host(list(faults))], *map(self.text, lines))
+        ip = self.host(list(faults), version=min(self.routes))
+        self.world.zone(self.text(zone), [ip], *map(self.text, lines))
 
     def expect(self, name, rtype="A", result=GOOD):
         """`result` is the answer's last value, or the RCODE if it has none of that type."""

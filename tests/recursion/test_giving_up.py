@@ -186,3 +186,22 @@ async def test_a_server_that_needs_tcp_is_soon_asked_over_it(world):
     async with world.resolver() as server:
         first, second = await server.ask_all([WWW, "next.a.example"], every=5)
     assert (first.values, second.values, second.wait < 0.2) == (GOOD, GOOD, True)
+
+
+@simulated
+async def test_a_name_that_we_had_no_room_for_is_not_held(world, monkeypatch):
+    monkeypatch.setattr("namesieve.recursion.network.MAX_IN_ALL", 1)
+    world.zone("a.example.", [ONE], ANY_NAME)
+    world.links[ONE] = Link(0.3)
+    async with world.resolver() as server:
+        _, crowded = await server.ask_all(["first.a.example", WWW], every=0.1)
+        assert (crowded.status, (await server.ask(WWW)).values) == ("SERVFAIL", GOOD)
+
+
+@simulated
+async def test_a_ds_is_found_below_an_empty_name_that_a_tld_denies(world):
+    ds = "1 13 2 " + "00" * 32
+    world.add("example.", f"a.co.example. DS {ds}")
+    world.faults[TLD] = lambda x, reply: says("NXDOMAIN", "AA")(x, 0) if x.type == "A" else reply
+    async with world.resolver() as server:
+        assert (await server.ask("a.co.example", "DS")).values == [ds]

@@ -43,13 +43,14 @@ class AddressChoice:
         self.tries: dict[str, int] = {}  # over UDP
         self.over_tcp: set[str] = set()
         self.passing: set[str] = set()  # addresses whose failure may be gone at another try
+        self.forgiven = 0  # such tries
         self.failures = dict.fromkeys(avoided, "its answer is bogus")  # by address
         self.unfound: dict[str, str] = {}  # servers without an address, with the cause
         self._network = network
         self._delegation = delegation
         self._sought: dict[str, list[int]] = {}  # servers, with the types that are left to ask for
         self._searching: set[str] = set()
-        self._searches = self._fruitless = self._forgiven = 0
+        self._searches = self._fruitless = 0
         self._servers = delegation.servers
         self._effort = {A: 0, AAAA: 0}
         self._stretch = 1 + _JITTER * random.random()
@@ -82,9 +83,9 @@ class AddressChoice:
                 if tries < UDP_TRIES:
                     due = LAST_UDP_AT * (spent + 1) / len(silent) if tries > 1 else 0
                     repeats.append(Repeat(due * self._stretch, server, False))
-            elif ip in self.passing and tries < UDP_TRIES and self._forgiven < len(AFTER_ERRORS_AT):
-                due = AFTER_ERRORS_AT[self._forgiven]
-                repeats.append(Repeat(due * self._stretch, server, False))
+            elif ip in self.passing and tries < UDP_TRIES and self.forgiven < len(AFTER_ERRORS_AT):
+                due = AFTER_ERRORS_AT[self.forgiven]
+                repeats.append(Repeat(due * self._stretch, server, server.needs_tcp))
 
         def rank(x: Repeat) -> tuple[float, bool, int, int]:
             return max(x.due, elapsed), not x.is_tcp, self.tries[x.server.ip], x.server.timeouts
@@ -95,10 +96,10 @@ class AddressChoice:
         """Return the number of tries over UDP."""
         if is_tcp:
             self.over_tcp.add(ip)
-        elif ip in self.passing:
+        if ip in self.passing:
             self.passing.remove(ip)
             del self.failures[ip]
-            self._forgiven += 1
+            self.forgiven += 1
         tries = self.tries[ip] = self.tries.get(ip, 0) + (not is_tcp)
         return tries
 

@@ -65,19 +65,19 @@ def classify(reply: Message, zone: str, name: str, qtype: int) -> tuple[str, str
                 child = owner
     if has_answer and is_authoritative:
         return FINAL, ""
-    is_denial = soa is not None or reply.rcode
     if child is not None and len(child) > len(zone) and names.is_within(name, child):
         # Neither an RCODE nor an SOA makes a denial of a referral, unless the child itself speaks.
         is_childs = is_authoritative and soa is not None and len(soa) >= len(child)
         if (qtype, child) == (DS, name):
-            if not is_denial:
+            if soa is None and not reply.rcode:
                 return DOUBTFUL, "it refers a DS question to the child"
         elif not is_childs and not (has_answer and reply.flags & RA):
             return REFERRAL, child
-    elif child is not None and not has_answer and not is_denial:
-        if child != zone or (qtype == A and not is_authoritative):
+    elif child is not None and not has_answer and soa is None:
+        is_elsewhere = child != zone and not (is_authoritative and reply.rcode)
+        if is_elsewhere or (qtype == A and not is_authoritative and not reply.rcode):
             return LAME, f"it refers to {child}., which is no closer"
-        if not is_authoritative:  # as some load balancers do for each type but A
+        if not is_authoritative and not reply.rcode:  # as load balancers do for types but A
             return DOUBTFUL, REFERS_TO_ITSELF
     has_own_soa = soa is not None and len(soa) >= len(zone)
     if is_authoritative or ((has_answer or has_own_soa) and not reply.flags & RA):

@@ -191,7 +191,7 @@ class Recursor:
                 self._delegations.add_plain(
                     probe, min(delegation.expires, clock.now() + _PLAIN_FOR)
                 )
-            elif avoided or not _is_denied_at_the_top(step):
+            elif avoided or qtype == DS or not _is_denied_at_the_top(step):
                 probes = MAX_PROBES  # some servers fail a name that only has names below it
             elif known and known == delegation.zone and _next_probe(name, probe, probes) != name:
                 known = probe  # even a TLD may deny such a name, so it is shown one more label
@@ -207,14 +207,16 @@ class Recursor:
         avoided: frozenset[str],
         head: HeadStart | None,
     ) -> Step:
-        question_for = partial(ZoneQuestion, self.network, context, delegation, name)
-        question = question_for(qtype, self._renew, avoided)
+        question = ZoneQuestion(
+            self.network, context, delegation, name, qtype, self._renew, avoided
+        )
         if head:
             question.take_over(head)
         step = await question.ask()
-        if step.detail == responses.REFERS_TO_ITSELF:
+        if step.detail == responses.REFERS_TO_ITSELF and step.ip:
             # That is NODATA from a server that knows the name, and lame from any other.
-            await question_for(A, self._renew, avoided).ask()
+            alone = Delegation(delegation.zone, {step.server: [step.ip]}, 0.0, 0.0)
+            await ZoneQuestion(self.network, context, alone, name, A).ask()
         return step
 
     async def _await_probe(self, probe: str) -> None:

@@ -154,10 +154,10 @@ class ZoneQuestion:
                 if await self._ask_the_parent() or choice.widen():
                     return True
         is_searching = any(task and not task.done() for task in (*self._searches, self._renewal))
-        doubtful = None if is_searching else self._doubtful
+        repeat = choice.next_repeat(-self._time_until(0) / self._patience())
+        doubtful = None if is_searching or repeat else self._doubtful
         if doubtful and choice.has_no_hope() and not self._is_unconvincing(doubtful):
             return False
-        repeat = choice.next_repeat(-self._time_until(0) / self._patience())
         wait = self._time_until(repeat.due) if repeat else 1.0
         # However many addresses are untried, one try goes over TCP.
         if repeat and wait <= 0 and (server is None or (repeat.is_tcp and not choice.over_tcp)):
@@ -181,9 +181,9 @@ class ZoneQuestion:
         return True
 
     def _is_unconvincing(self, doubtful: Step) -> bool:
-        """An empty reply must not pass for NODATA just because another server is slow."""
+        """An empty reply must not pass for NODATA just because another server is slow or busy."""
         is_empty = doubtful.reply is None or all(r.type == codes.NS for r in doubtful.reply.records)
-        return is_empty and bool(self._choice.silent())
+        return is_empty and bool(self._choice.silent() or self._choice.forgiven)
 
     async def _search(self, name: str, rtype: int) -> bool:
         """Look a server up. Return False if that takes so long that others should be tried."""
@@ -214,7 +214,11 @@ class ZoneQuestion:
     async def _query(self, server: NameServer, is_tcp: bool) -> None:
         """Send, and wait for as long as this server should take."""
         network, stepwise = self._network, self._network.options.stepwise
-        self._has_slot = self._has_slot or network.slots.take(self._zone)
+        try:
+            self._has_slot = self._has_slot or network.slots.take(self._zone)
+        except BudgetError:
+            self._context.budget.is_cut_short = True
+            raise
         if not self._has_slot:
             await self._wait_for_slot()
             return
@@ -228,6 +232,7 @@ class ZoneQuestion:
         overdue = network.clock.now() + wait
         is_silent = await self._sleep(wait)
         if is_silent and query.context:  # it has moved to TCP, which takes a handshake
+            self._choice.over_tcp.add(server.ip)
             is_silent = await self._sleep(2 * wait)
         if is_silent and network.clock.now() > overdue - wait / 4:  # unless we cut the wait short
             server.note_silence(network.clock.now(), False)
@@ -237,7 +242,7 @@ class ZoneQuestion:
 
     def _send(self, server: NameServer, tries: int, is_tcp: bool) -> ServerQuery:
         stepwise = self._network.options.stepwise
-        if tries == UDP_TRIES and not stepwise:  # some firewalls drop EDNS
+        if (is_tcp or tries == UDP_TRIES) and not stepwise:  # some firewalls drop EDNS
             self._doubt_edns(server)
         use_edns = not (server.lacks_edns or server.ip in self._plain)
         wants_dnssec = use_edns and (stepwise is None or stepwise.dnssec_ok)
@@ -323,6 +328,7 @@ class ZoneQuestion:
                 self._fail(server, str(result))
             server.needs_tcp = False
             return None
+        server.needs_tcp |= query.is_last_resort
         if result is None or (query.request.use_edns and _rejects_edns(result)):
             if server.ip not in self._plain:
                 self._plain += (server.ip,)
@@ -334,7 +340,6 @@ class ZoneQuestion:
         step = self._note(choice.names[server.ip], server.ip, kind, detail, result)
         if kind not in (LAME, DOUBTFUL):
             server.lacks_edns = not (query.request.use_edns or server.has_edns)
-            server.needs_tcp |= query.is_last_resort
             servers.note_useful(server.ip, self._zone)
             self._delegation.renewals = 0
             return step
