@@ -103,6 +103,21 @@ async def test_keys_are_fetched_during_the_walk_and_only_once(world):
 
 
 @simulated
+async def test_a_target_with_its_aliass_signer_is_not_asked_for_again(world):
+    """The TLD's server has the child too, so no referral says whose reply it is."""
+
+    def follow(heard, reply):
+        reply.answer += [record("cdn.a.example. A 192.0.2.1")] * (heard.name == f"{WWW}.")
+        return signed(heard, reply)
+
+    world.zone("a.example.", [TLD], "www.a.example. CNAME cdn.a.example.")
+    async with validating(world, "example.", "a.example.") as server:
+        signed, world.faults[TLD] = world.faults[TLD], follow
+        outcome = await server.ask(WWW, flags=dns.flags.RD | dns.flags.CD)
+    assert (outcome.values[-1:], "cdn.a.example. A" in world.asked()) == (GOOD, False)
+
+
+@simulated
 async def test_every_query_has_a_new_port_and_id(world):
     world.zone("a.example.", [ONE], ANY_NAME)
     async with world.resolver() as server:

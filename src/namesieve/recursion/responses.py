@@ -89,7 +89,7 @@ def believed(reply: Message, zone: str, name: str, qtype: int) -> tuple[int, lis
     """Return the RCODE and the records of a final reply that its zone may speak for.
 
     An alias's target may lie below a zone cut that we have not met (RFC 2181 section 5.4.1). So it
-    is for another look-up, unless it is the zone's apex or the zone has signed it.
+    is for another look-up, unless it is the zone's apex or has the alias's signer.
     """
     answers: dict[str, list[ResourceRecord]] = {}
     authority: list[ResourceRecord] = []
@@ -110,7 +110,8 @@ def believed(reply: Message, zone: str, name: str, qtype: int) -> tuple[int, lis
         if alias[-1].type != CNAME:  # the DNAME makes too long a name
             return YXDOMAIN, kept
         name = names.to_text(alias[-1].rdata)
-        is_ours = any(name == zone or _is_signed_by(zone, r) for r in answers.get(name, ()))
+        target = answers.get(name, [])
+        is_ours = target and (name == zone or _signers(name, alias) & _signers(name, target))
         if qtype in (CNAME, ANY) or not is_ours or name in seen or len(seen) > _MAX_CHAIN:
             return NOERROR, kept + proofs
         seen.append(name)
@@ -124,8 +125,11 @@ def believed(reply: Message, zone: str, name: str, qtype: int) -> tuple[int, lis
     return NXDOMAIN if reply.rcode == NXDOMAIN else NOERROR, soas + proofs
 
 
-def _is_signed_by(zone: str, record: ResourceRecord) -> bool:
-    return record.type == RRSIG and record.rdata[18:].lower().startswith(names.to_wire(zone))
+def _signers(name: str, records: list[ResourceRecord]) -> set[str]:
+    """The zones at or above a name that have signed any of these records."""
+    tails = [record.rdata[18:].lower() for record in records if record.type == RRSIG]
+    zones = names.suffixes(name) if tails else ()
+    return {zone for zone in zones if any(x.startswith(names.to_wire(zone)) for x in tails)}
 
 
 def _alias(
