@@ -165,7 +165,7 @@ def proofs():
             question = asked.name.lower() + data[asked.end - 4 : asked.end]
             times = {"now": lambda: 0, "wall": lambda: 1000}
             context = types.SimpleNamespace(budget=Budget(), take_turn=nothing, **times)
-            chain = Known(policy, RootAnchors([]))
+            chain = Known(policy, RootAnchors([]), 60)
             try:
                 Validation(chain, question, message.rcode & 15, records, context).judge().send(None)
             except StopIteration as end:

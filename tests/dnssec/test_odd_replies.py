@@ -116,6 +116,21 @@ def test_an_old_proof_that_came_with_an_alias_does_not_undo_a_known_ds(validatin
     assert judged(server, "own") == "SERVFAIL"
 
 
+def test_a_proof_that_came_with_an_alias_lasts_no_longer_than_a_denial(validating, relay, world):
+    parent, child = own_zone(relay, world), Signer("new.own.", 2)
+    proof = ["new.own. 86400 NSEC own. NS RRSIG NSEC"]
+    alias = made_up("own. 60 CNAME new.own.", authority=proof)
+    relay.lies["own.", "A"] = parent.signed(alias, world.now)
+    relay.lies["new.own.", "A"] = made_up("new.own. 60 A 203.0.113.1")
+    cache = {"max_negative_ttl": "60s", "serve_stale": "0s"}
+    server = validating(dnssec={"trust_anchors": [parent.anchor]}, cache=cache)
+    assert judged(server, "own") == "insecure"
+    ds = made_up(child.anchor.replace(" DS", " 60 DS"))
+    relay.lies["new.own.", "DS"] = parent.signed(ds, world.now)
+    server.advance(120)
+    assert judged(server, "new.own") == "SERVFAIL"
+
+
 def test_nxdomain_for_an_empty_name_above_an_unsigned_zone(validating, relay, world):
     signer = own_zone(relay, world)
     for name, types, rcode in (("empty.own.", "", "NXDOMAIN"), ("x.empty.own.", "NS", "NOERROR")):

@@ -7,7 +7,7 @@ cdef class Chain:
     cdef public object on_link
     cdef readonly RecentItems _cuts, _keys
     cdef readonly dict _anchors, _exempt
-    cdef readonly object _root, _private
+    cdef readonly object _root, _private, _longest
 
     @cython.locals(now=double, depth=Py_ssize_t, above=tuple)
     cpdef tuple start_for(self, tuple name, times)

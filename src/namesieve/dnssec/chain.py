@@ -73,9 +73,10 @@ class Cut(msgspec.Struct):
 class Chain:
     """Remembers keys and proofs of insecurity for their TTLs. What it knows was validated."""
 
-    def __init__(self, policy: TrustPolicy, root: RootAnchors) -> None:
+    def __init__(self, policy: TrustPolicy, root: RootAnchors, longest: int) -> None:
         self.on_link: Callable[[str], None] | None = None  # is told of each link, in words
         self._root = root
+        self._longest = longest  # for which the cache would keep a denial
         self._anchors = {_name(zone): signatures.usable(ds) for zone, ds in policy.anchors}
         self._exempt = {_name(domain): until for domain, until in policy.insecure}
         self._private = frozenset(map(_name, policy.private))
@@ -134,7 +135,7 @@ class Chain:
     def note_unsigned(self, name: Name, now: float, ttl: int) -> None:
         """For a validated proof that came with another answer. It may be older than a DS."""
         if self._cuts.get(name, now) is None:
-            self._cuts.put(name, _unsigned(name), now + ttl)
+            self._cuts.put(name, _unsigned(name), now + max(min(ttl, self._longest), 1))
 
     async def keys(self, zone: Name, context: Context) -> Keys:
         """Of a zone that has usable DS records."""

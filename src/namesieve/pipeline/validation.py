@@ -76,7 +76,7 @@ class RouteValidator:
         self, route: Route, root: RootAnchors, clock: Clock, pacer: Pacer, longest: int
     ) -> None:
         assert route.trust
-        self.chain = Chain(route.trust, root)
+        self.chain = Chain(route.trust, root, longest)
         self.pacer = pacer
         self._route, self._clock = route, clock
         self._proofs = ProofCache(longest) if route.recurses else None
