@@ -159,3 +159,16 @@ def test_a_signature_of_an_unknown_algorithm_is_passed_on(validating, relay, tru
     for _ in range(2):
         reply = server.ask(name, want_dnssec=True)
         assert (security(reply), unknown in reply.answer + reply.authority) == ("secure", True)
+
+
+@pytest.mark.parametrize("alias", ["www.{} 60 CNAME other.plain.zz.", "{} 60 DNAME hashed.zz."])
+@pytest.mark.parametrize(("zone", "verdict"), [("good.zz.", "SERVFAIL"), ("plain.zz.", "insecure")])
+def test_an_alias_in_an_answer_to_type_rrsig_is_checked(validating, relay, alias, zone, verdict):
+    reply = made_up(alias.format(zone), authority=["zz. 60 SOA a. b. 1 2 3 4 60"])
+    relay.lies[f"www.{zone}", "RRSIG"] = reply
+    assert judged(validating(), f"www.{zone}", "RRSIG") == verdict
+
+
+def test_a_signed_alias_in_an_answer_to_type_rrsig_is_served(validating, relay, truth):
+    relay.lies["near.good.zz.", "RRSIG"] = without(truth("near.good.zz."), "answer", "A")
+    assert "www.good.zz." in values(validating().ask("near.good.zz", "RRSIG", want_dnssec=True))

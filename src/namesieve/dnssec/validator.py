@@ -43,7 +43,7 @@ from namesieve.wire.text import type_name
 
 _MAX_SIGNERS = 3
 _MAX_LINKS = 64
-_WITH_SIGNATURES = (RRSIG, CNAME, DNAME, SOA, NSEC, NSEC3)  # in an answer to type RRSIG
+_WITH_SIGNATURES = (RRSIG, SOA, NSEC, NSEC3)  # unchecked, in an answer to type RRSIG
 
 
 class Judgement(msgspec.Struct):
@@ -101,6 +101,7 @@ class Validation:
             records = [record for record in self._records if record.rclass == self._class]
             if qtype == RRSIG:
                 records = [record for record in records if record.type in _WITH_SIGNATURES]
+                records = await self._checked_aliases(name) + records
             return Judgement(result.rcode, records, "it cannot be signed")
         seen = {name}
         while (target := await self._judge_name(name, qtype)) is not None:
@@ -116,6 +117,17 @@ class Validation:
             result.records += [record.with_ttl(ttl) for record in rrset.with_signatures()]
         result.records.sort(key=lambda record: record.section)
         return result
+
+    async def _checked_aliases(self, name: Name) -> list[ResourceRecord]:
+        """For type RRSIG. A cache behind us would use these aliases for every other type."""
+        for _ in range(_MAX_LINKS):
+            kept = len(self._kept)
+            target = await self._judge_alias(name, RRSIG)
+            if target is None or len(self._kept) == kept:  # the end, or a loop
+                break
+            name = target
+        aliases = [rrset for rrset in self._kept if rrset.type in (CNAME, DNAME)]
+        return [record.with_ttl(self._ttl_of(item)) for item in aliases for record in item.records]
 
     async def _judge_name(self, name: Name, qtype: int) -> Name | None:
         """Judge what the reply says of one name. Return the target, if that is an alias."""
