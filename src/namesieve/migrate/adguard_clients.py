@@ -33,7 +33,9 @@ def filtering(key: str) -> tuple[str, str]:
     return f"filtering.{key}", f"dns.{key}"
 
 
-class Client(NamedTuple):
+class ImportedClient(NamedTuple):
+    """What applies to one of AdGuard's clients, or to all the others."""
+
     group: DraftGroup
     is_filtered: bool  # by the lists and custom rules
     services: list[DraftRule]
@@ -49,7 +51,7 @@ class AdguardClients:
         self.tagged: dict[str, list[str]] = {}  # the groups that have each tag
         self.renamed: dict[str, str] = {}  # the group of each client whose name it cannot have
 
-    def read(self, is_protected: bool) -> list[Client]:
+    def read(self, is_protected: bool) -> list[ImportedClient]:
         """The first stands for all other clients."""
         old, draft = self._old, self._draft
         engines = self._safe_search(old, "", "dns.safesearch_enabled", *filtering("safe_search"))
@@ -60,13 +62,15 @@ class AdguardClients:
                 draft.left_out(key, mend, FILTERING)
         is_filtered = old.flag(*filtering("filtering_enabled"), default=True)
         blocked = self._services(old, "", *filtering("blocked_services"))
-        usual = Client(draft.default, is_filtered, blocked)
+        usual = ImportedClient(draft.default, is_filtered, blocked)
         key = "clients" if isinstance(old.peek("clients"), list) else "clients.persistent"
         clients = [self._client(row, usual, is_protected) for row in old.rows(key)]
         draft.note_identities()
         return [usual, *clients]
 
-    def _client(self, row: OldSettings, usual: Client, is_protected: bool) -> Client:
+    def _client(
+        self, row: OldSettings, usual: ImportedClient, is_protected: bool
+    ) -> ImportedClient:
         draft, name = self._draft, row.text("name")
         ids = [*row.texts("ids"), *row.texts("ip"), *row.texts("mac")]
         clients = [i if is_network(i) or parse_mac(i) else f"id:{i}" for i in ids]
@@ -104,7 +108,7 @@ class AdguardClients:
         else:
             blocked = self._services(row, whose, "blocked_services")
         row.report_rest(_CLIENT_DEFAULTS)
-        return Client(group, is_filtered, blocked)
+        return ImportedClient(group, is_filtered, blocked)
 
     def _safe_search(
         self, old: OldSettings, whose: str, oldest: str, *keys: str

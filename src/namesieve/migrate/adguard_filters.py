@@ -3,7 +3,7 @@
 import re
 
 from namesieve.lists.compiled import Action
-from namesieve.migrate.adguard_clients import AdguardClients, Client, filtering
+from namesieve.migrate.adguard_clients import AdguardClients, ImportedClient, filtering
 from namesieve.migrate.draft import Draft, DraftList, DraftRule, Filter
 from namesieve.migrate.oldsettings import OldSettings
 from namesieve.migrate.ranking import may_meet
@@ -66,7 +66,7 @@ class AdguardFilters:
         if not is_protected:
             draft.stop_blocking("protection_enabled")
 
-    def _below_lists(self, client: Client, rules: list[DraftRule]) -> None:
+    def _below_lists(self, client: ImportedClient, rules: list[DraftRule]) -> None:
         """A service with a schedule has to be in `[[rules]]`, so its exceptions go there too."""
         draft = self._draft
         client.group.filters += draft.blocks_with_lists(client.services)

@@ -9,7 +9,7 @@ import msgspec
 
 from namesieve.errors import ConfigError, shown_url
 from namesieve.lists.compiled import Action, Dialect
-from namesieve.migrate.report import ANSWERS, FILTERING, Report
+from namesieve.migrate.report import ANSWERS, FILTERING, ImportReport
 from namesieve.migrate.trial import rule_problem, settings_problem
 from namesieve.rules.clients import ID, NAME, Selector, parse_client, parse_mac, selector_text
 from namesieve.rules.records import LocalRecord, parse_record
@@ -56,7 +56,7 @@ class DraftGroup(msgspec.Struct):
     is_named_by_rule: bool = False
 
 
-class Draft(Report):
+class Draft(ImportReport):
     """Takes only what will load. Whatever it turns down becomes a note for the user."""
 
     def __init__(self) -> None:

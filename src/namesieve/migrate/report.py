@@ -17,7 +17,7 @@ class _Topic(NamedTuple):
     why: str
 
 
-class Report:
+class ImportReport:
     """Notes of one kind and reason share a line."""
 
     def __init__(self) -> None:
