@@ -1,4 +1,3 @@
-import collections
 import itertools
 import os
 import socket
@@ -100,8 +99,7 @@ def test_ids_and_ports_are_random_and_ports_close(serve, upstream):
             assert values(client.read()) == ["192.0.2.1"]
     ids = [item.query.id for item in upstream.received]
     assert len({(b - a) % 65536 for a, b in itertools.pairwise(ids)}) > 180
-    ports = collections.Counter(item.peer[1] for item in upstream.received)
-    assert sorted(ports.values()) == [8, 64, 64, 64]
+    assert len({item.peer[1] for item in upstream.received}) == 200
     until(lambda: len(os.listdir("/dev/fd")) <= descriptors)
 
 
