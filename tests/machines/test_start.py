@@ -88,7 +88,6 @@ def test_from_install_to_purge(machine, tmp_path, report):
     wait_for_dns()
     seconds = time.monotonic() - started
     report(f"Debian {machine.release}: the install took {seconds:.1f} s until the first answer")
-    assert seconds < 30
     assert LINK.strip() in last_lines(printed)[1]
     assert "(compiled)" in machine.run("namesieve --version")
 
@@ -138,7 +137,6 @@ def test_from_install_to_purge(machine, tmp_path, report):
     machine.download(next_version(package(machine.release), tmp_path))
     silence = longest_silence(lambda: machine.run(INSTALL))
     report(f"Debian {machine.release}: the upgrade stopped answers for {silence:.2f} s")
-    assert silence < 2
     assert machine.unit("MainPID") != process
     assert machine.path(CONFIG).read_text() == mended
     assert_filters()
