@@ -34,13 +34,13 @@ def is_root() -> bool:
 
 def user_name(uid: int | None = None) -> str:
     """By default, of the user that we run as."""
-    if sys.platform == "win32":
-        return os.environ.get("USERNAME", "")
-    uid = os.geteuid() if uid is None else uid
-    try:
-        return pwd.getpwuid(uid).pw_name
-    except KeyError:
-        return str(uid)
+    if sys.platform != "win32":
+        uid = os.geteuid() if uid is None else uid
+        try:
+            return pwd.getpwuid(uid).pw_name
+        except KeyError:
+            return str(uid)
+    return os.environ.get("USERNAME", "")
 
 
 def is_mount_point(path: str) -> bool:
