@@ -205,3 +205,17 @@ async def test_a_ds_is_found_below_an_empty_name_that_a_tld_denies(world):
     world.faults[TLD] = lambda x, reply: says("NXDOMAIN", "AA")(x, 0) if x.type == "A" else reply
     async with world.resolver() as server:
         assert (await server.ask("a.co.example", "DS")).values == [ds]
+
+
+@pytest.mark.parametrize("bits", ["RA", ""])
+@simulated
+async def test_a_cache_that_holds_only_the_address_denies_no_other_type(world, bits):
+    def cache(heard, _):
+        if heard.type == "A":
+            return reply_with(heard, f"{WWW}. A 192.0.2.1", flags=bits)
+        return reply_with(heard, flags=bits, authority=["a.example. NS ns0.a.example."])
+
+    world.zone("a.example.", [ONE])
+    world.faults[ONE] = cache
+    async with world.resolver() as server:
+        assert (await server.ask(WWW, "MX")).status == "SERVFAIL"

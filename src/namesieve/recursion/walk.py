@@ -18,7 +18,7 @@ from namesieve.system.budget import Budget
 from namesieve.system.tasks import start_task
 from namesieve.upstream.link import Dialer
 from namesieve.wire import codes
-from namesieve.wire.codes import ANSWER, AUTHORITY, DS, NOERROR, NS, NXDOMAIN, A
+from namesieve.wire.codes import AA, ANSWER, AUTHORITY, DS, NOERROR, NS, NXDOMAIN, A
 from namesieve.wire.scan import ResourceRecord, set_type
 
 log = logging.getLogger("namesieve")
@@ -214,9 +214,13 @@ class Recursor:
             question.take_over(head)
         step = await question.ask()
         if step.detail == responses.REFERS_TO_ITSELF and step.ip:
-            # That is NODATA from a server that knows the name, and lame from any other.
+            # That is NODATA from a server that owns the name, and lame from any other.
             alone = Delegation(delegation.zone, {step.server: [step.ip]}, 0.0, 0.0)
-            await ZoneQuestion(self.network, context, alone, name, A).ask()
+            check = await ZoneQuestion(self.network, context, alone, name, A).ask()
+            if check.outcome != responses.FINAL or not (check.reply and check.reply.flags & AA):
+                cause = f"{step.ip}: {responses.NOT_AUTHORITATIVE}"
+                text = f"no server of the zone {delegation.zone}. gave an answer ({cause})"
+                raise ResolutionError(codes.EDE_NO_REACHABLE_AUTHORITY, text)
         return step
 
     async def _await_probe(self, probe: str) -> None:
