@@ -219,3 +219,12 @@ async def test_a_cache_that_holds_only_the_address_denies_no_other_type(world, b
     world.faults[ONE] = cache
     async with world.resolver() as server:
         assert (await server.ask(WWW, "MX")).status == "SERVFAIL"
+
+
+@simulated
+async def test_a_child_on_a_tlds_server_may_deny_an_empty_name(world):
+    world.zone("a.example.", [TLD], "www.x.a.example. A 192.0.2.1")
+    denial = {"rcode": "NXDOMAIN", "authority": ["a.example. SOA ns. admin. 1 2 3 4 60"]}
+    world.faults[TLD] = lambda x, r: reply_with(x, **denial) if x.name == "x.a.example." else r
+    async with world.resolver() as server:
+        assert (await server.ask("www.x.a.example")).values == GOOD

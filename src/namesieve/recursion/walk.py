@@ -17,7 +17,7 @@ from namesieve.recursion.zone import FAILED, Step, WalkContext, ZoneQuestion
 from namesieve.system.budget import Budget
 from namesieve.system.tasks import start_task
 from namesieve.upstream.link import Dialer
-from namesieve.wire import codes
+from namesieve.wire import codes, names
 from namesieve.wire.codes import AA, ANSWER, AUTHORITY, DS, NOERROR, NS, NXDOMAIN, A
 from namesieve.wire.scan import ResourceRecord, set_type
 
@@ -322,7 +322,10 @@ def _is_denied_at_the_top(step: Step) -> bool:
     reply = step.reply
     if reply is None or step.outcome != responses.FINAL or "." in step.zone:
         return False
-    return reply.rcode == NXDOMAIN and all(record.section != ANSWER for record in reply.records)
+    if reply.rcode != NXDOMAIN or any(record.section == ANSWER for record in reply.records):
+        return False
+    # Its server may have a child zone too, whose denial is worth no more than any other's.
+    return all(names.to_text(r.name) == step.zone for r in reply.records if r.type == codes.SOA)
 
 
 def _next_probe(name: str, known: str, probes: int) -> str:
