@@ -228,3 +228,16 @@ async def test_a_child_on_a_tlds_server_may_deny_an_empty_name(world):
     world.faults[TLD] = lambda x, r: reply_with(x, **denial) if x.name == "x.a.example." else r
     async with world.resolver() as server:
         assert (await server.ask("www.x.a.example")).values == GOOD
+
+
+@simulated
+async def test_two_referrals_at_once_both_get_their_missing_glue(world):
+    def withhold(heard, reply):
+        reply.additional = reply.additional if heard.name.startswith("ns") else []
+        return reply
+
+    world.zone("a.example.", [ONE], "a.example. A 192.0.2.1")
+    world.faults[TLD], world.links[TLD] = withhold, Link(0.05)
+    async with world.resolver() as server:
+        outcomes = await asyncio.gather(*(server.ask("a.example", x) for x in ("A", "AAAA")))
+    assert [item.status for item in outcomes] == ["NOERROR"] * 2

@@ -19,7 +19,7 @@ MAX_GLUE_QUESTIONS = 4
 
 
 class Renewals:
-    """All questions to a zone share one renewal, and few are made (RFC 9520 section 3.3)."""
+    """A delegation's questions share one renewal, and few are made (RFC 9520 section 3.3)."""
 
     def __init__(
         self, network: Network, root: Callable[[], Delegation], check_root: Callable[[], object]
@@ -27,23 +27,23 @@ class Renewals:
         self._network = network
         self._root = root
         self._check_root = check_root
-        self._running: dict[str, asyncio.Task[None]] = {}
+        self._running: dict[Delegation, asyncio.Task[None]] = {}
 
     def close(self) -> None:
         for task in self._running.values():
             task.cancel()
 
     def start(self, context: WalkContext, old: Delegation) -> "asyncio.Task[None] | None":
-        zone, now = old.zone, self._network.clock.now()
-        if zone in self._running or not zone or now < old.renew_at:
-            return self._running.get(zone)
+        now = self._network.clock.now()
+        if old in self._running or not old.zone or now < old.renew_at:
+            return self._running.get(old)
         is_fresh = old.made >= context.budget.deadline - TIME_LIMIT  # from this very query
         if is_fresh and not self._missing_glue(old):
             return None
         old.renew_at = now + min(FIRST_PAUSE * 2 ** min(old.renewals, 10), LONGEST_PAUSE)
         old.renewals += 1
         task = start_task(self._renew(context, old, is_fresh), "the renewal of a delegation")
-        self._running[zone] = task
+        self._running[old] = task
         return task
 
     async def _renew(self, context: WalkContext, old: Delegation, is_fresh: bool) -> None:
@@ -66,7 +66,7 @@ class Renewals:
             else:
                 self._check_root()  # it may be our own link that is down
         finally:
-            del self._running[old.zone]
+            del self._running[old]
 
     def _compare(self, old: Delegation, parent: Delegation, step: Step) -> None:
         network = self._network
