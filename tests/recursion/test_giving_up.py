@@ -241,3 +241,13 @@ async def test_two_referrals_at_once_both_get_their_missing_glue(world):
     async with world.resolver() as server:
         outcomes = await asyncio.gather(*(server.ask("a.example", x) for x in ("A", "AAAA")))
     assert [item.status for item in outcomes] == ["NOERROR"] * 2
+
+
+@simulated
+async def test_silence_in_an_unsigned_zone_does_not_cost_its_neighbour_the_signatures(world):
+    world.zone("a.example.", [ONE], ANY_NAME)
+    world.zone("b.example.", [ONE], "b.example. A 192.0.2.1")
+    world.links[ONE] = Link(0.02, outages=[(now(), now() + 2)])
+    async with validating(world, "example.", "b.example.") as server:
+        assert (await server.ask(WWW)).values == GOOD
+        assert (await server.ask("b.example")).values == GOOD

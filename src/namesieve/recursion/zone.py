@@ -244,7 +244,9 @@ class ZoneQuestion:
         stepwise = self._network.options.stepwise
         if (is_tcp or tries == UDP_TRIES) and not stepwise:  # some firewalls drop EDNS
             self._doubt_edns(server)
-        use_edns = not (server.lacks_edns or server.ip in self._plain)
+        # What another zone's question concluded may have been a guess.
+        lacks_edns = server.lacks_edns and not self._delegation.is_signed
+        use_edns = not (lacks_edns or server.ip in self._plain)
         wants_dnssec = use_edns and (stepwise is None or stepwise.dnssec_ok)
         request = Request(question_for(self._name, self._qtype), 0, wants_dnssec, b"", use_edns)
         if len(self._sent) >= MAX_OPEN:
