@@ -251,3 +251,17 @@ async def test_silence_in_an_unsigned_zone_does_not_cost_its_neighbour_the_signa
     async with validating(world, "example.", "b.example.") as server:
         assert (await server.ask(WWW)).values == GOOD
         assert (await server.ask("b.example")).values == GOOD
+
+
+@simulated
+async def test_an_answer_ends_the_back_off(world):
+    world.zone("a.example.", [ONE], "www.a.example. 1 A 192.0.2.1")
+    world.faults[ONE] = says("NOTAUTH")
+    async with world.resolver(cache={"serve_stale": 0}) as server:
+        await server.ask_all([WWW] * 8, every=5)
+        world.faults.clear()
+        assert (await server.ask(WWW, after=45)).values == GOOD
+        world.faults[ONE] = says("NOTAUTH")
+        assert (await server.ask(WWW, after=3)).status == "SERVFAIL"
+        world.faults.clear()
+        assert (await server.ask(WWW, after=6)).values == GOOD

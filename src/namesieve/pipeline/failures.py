@@ -71,6 +71,11 @@ class Failures:
             self._held[key] = error, now, is_outage if is_outage() else None
         self.is_empty = False
 
+    def note_answer(self, key: bytes) -> None:
+        """The next failure is a first one again."""
+        if key in self._held and self._held[key][0].held > FAILURE_HELD:
+            del self._held[key]
+
     def find(self, key: bytes, question: bytes, old: Entry | None, now: int) -> Failure | None:
         if question.startswith(self._loop_label):
             if not self._has_loop:

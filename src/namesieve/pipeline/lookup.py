@@ -309,6 +309,8 @@ class PendingLookup:
         """`raw` is the reply as its source gave it, which is what Redis gets."""
         lookups, now = self.lookups, int(self.lookups.clock.now())
         self._end()
+        if not lookups.failures.is_empty:
+            lookups.failures.note_answer(self.key)
         may_keep = self._flushes == lookups.flushes
         entry = lookups.admit(self.key, reply, now, may_keep, terms)
         if may_keep and lookups.shared is not None and self._shared_name and raw:
