@@ -366,6 +366,9 @@ GROUPS = {
         "3 of 4 refer upward with AA": beside(sends(authority=["% NS ns0.%"])),
         "3 of 4 refer upward with NXDOMAIN": beside(sends(rcode="NXDOMAIN", **UPWARD)),
         "3 of 4 refer sideways": beside(sends(authority=["dns.% NS ns0.dns.%"], flags="")),
+        "3 of 4 deny from a root zone of their own": beside(
+            sends(authority=[f". {SOA}", ". NS ns0."])
+        ),
         "3 of 4 send empty replies": beside(says("NOERROR")),
         "3 of 4 answer from an old cache": beside(sends(f"? A {OLD}", flags="RA")),
         "3 of 4 deny from a cache": beside(says("NXDOMAIN", "RA")),

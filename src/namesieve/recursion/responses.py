@@ -33,6 +33,7 @@ LAME = "lame"
 
 NOT_AUTHORITATIVE = "it is not authoritative for the zone"
 REFERS_TO_ITSELF = "it refers to its own zone, which is no closer"
+SPEAKS_FROM_ABOVE = "it answers for a zone above this one"
 
 _MAX_CHAIN = 16
 
@@ -80,6 +81,9 @@ def classify(reply: Message, zone: str, name: str, qtype: int) -> tuple[str, str
         if not is_authoritative and not reply.rcode:  # as load balancers do for types but A
             return DOUBTFUL, REFERS_TO_ITSELF
     has_own_soa = soa is not None and len(soa) >= len(zone)
+    is_upward = child is not None and len(child) < len(zone)
+    if is_upward and not (has_answer or has_own_soa or reply.rcode):
+        return LAME if qtype == A else DOUBTFUL, SPEAKS_FROM_ABOVE  # load balancers do that too
     if is_authoritative or ((has_answer or has_own_soa) and not reply.flags & RA):
         return FINAL, ""
     return DOUBTFUL, NOT_AUTHORITATIVE

@@ -213,7 +213,7 @@ class Recursor:
         if head:
             question.take_over(head)
         step = await question.ask()
-        if step.detail == responses.REFERS_TO_ITSELF and step.ip:
+        if step.detail in (responses.REFERS_TO_ITSELF, responses.SPEAKS_FROM_ABOVE) and step.ip:
             # That is NODATA from a server that owns the name, and lame from any other.
             alone = Delegation(delegation.zone, {step.server: [step.ip]}, 0.0, 0.0)
             check = await ZoneQuestion(self.network, context, alone, name, A).ask()
