@@ -235,6 +235,26 @@ def server_is_an_alias(site):
     site.add("dns.%", "alias.dns.% CNAME real.dns.%", f"real.dns.% A {site.ips[0]}")
 
 
+def server_below_a_denied_name(site):
+    site.delegate({"e.ent.dns.%": site.ips[:1]})
+    for ip in site.provider:
+        site.world.faults[ip] = when(lambda x, _: x.name.startswith("ent."), sets(rcode="NXDOMAIN"))
+
+
+def server_only_in_the_glue(site):
+    site.delegate({"glue.@": site.ips[:1]}, ["%"])
+
+
+def own_servers_refuse(site):
+    site.delegate({"other.@": [site.host([])]}, ["@"])
+    site.faults.append(names_its_servers)
+    site.changes.append(lambda: None)  # so that a first answer has named them
+
+
+def server_in_no_tld(site):
+    site.delegate({"ns.none.": [], "ns.dns.%": site.ips[:1]})
+
+
 def servers_that_do_not_exist(site):
     site.delegate({f"gone{n}.dns.%": [] for n in range(3)} | {"ns.dns.%": site.ips[:1]})
 
@@ -341,6 +361,10 @@ GROUPS = {
         "glue only when asked for": withheld_glue,
         "glue only as an answer": glue_as_an_answer,
         "a server's name is an alias": server_is_an_alias,
+        "a server's name is below an empty name that is denied": server_below_a_denied_name,
+        "a server is only in the glue": server_only_in_the_glue,
+        "a server is in a TLD that does not exist": server_in_no_tld,
+        "the servers of its own NS set refuse": own_servers_refuse,
         "three of four servers do not exist": servers_that_do_not_exist,
         "a server is named by its address": server_named_by_its_address,
         "a cycle with a way out": cycle_with_a_way_out,
