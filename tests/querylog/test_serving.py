@@ -8,6 +8,7 @@ import pathlib
 import signal
 import sqlite3
 import subprocess
+import sys
 import threading
 
 import pytest
@@ -279,6 +280,12 @@ def test_replay_sees_new_local_answers_and_private_addresses(serve, upstream, wr
 @pytest.mark.parametrize("signal", ["TERM", "KILL"])
 def test_the_log_of_a_stopped_server_is_read_on_a_full_or_read_only_disk(tmp_path, write, signal):
     write("c.toml", CONFIG)
+    # The writer empties its WAL now and then, so a kill alone may leave nothing there.
+    write(
+        "unfinished.py",
+        f"import os, sqlite3; db = sqlite3.connect('{DATABASE}', isolation_level=None)\n"
+        "db.execute('UPDATE queries SET duration_ms = duration_ms + 1'); os._exit(0)",
+    )
     command = " ".join(COMMAND)
     script = f"""
         mkdir state; mount -t tmpfs -o size=2m none state
@@ -289,6 +296,7 @@ def test_the_log_of_a_stopped_server_is_read_on_a_full_or_read_only_disk(tmp_pat
         writer=$(cat /proc/$server/task/*/children)
         [ {signal} = TERM ] || kill -KILL $writer
         kill -{signal} $server; wait $server 2> /dev/null || true
+        [ {signal} = TERM ] || {sys.executable} unfinished.py
         rm -f {DATABASE}-shm
         cat /dev/zero > state/filler 2> /dev/null || true
         {command} log -c c.toml 2>&1 || true
