@@ -1,3 +1,4 @@
+import gc
 import itertools
 import logging
 import os
@@ -21,6 +22,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all the tests
 
 
 @pytest.hookimpl(wrapper=True)

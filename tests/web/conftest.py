@@ -38,6 +38,7 @@ def visit():
     with sync_playwright() as playwright:
         # No name resolves, so the browser's own services reach nobody.
         flags = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]
+        flags.append("--disable-gpu")  # its emulation takes more CPU than the pages do
         browser = playwright.chromium.launch(executable_path=need("chromium"), args=flags)
         expect.set_options(timeout=20_000)
 

@@ -127,8 +127,12 @@ def test_axe_finds_nothing_on_any_page(server, visit, scheme):
     page, found = visit(server, color_scheme=scheme), {}
     paths = page.locator("nav a").evaluate_all("links => links.map((link) => link.hash)")
 
+    # The themes differ only in their colours.
+    only = {"runOnly": ["color-contrast", "link-in-text-block"]} if scheme == "dark" else {}
+    options = {"resultTypes": ["violations"], **only}
+
     def check(place):
-        for item in Axe().run(page).response["violations"]:
+        for item in Axe().run(page, options=options).response["violations"]:
             found[place, item["id"]] = [
                 (n["html"][:80], n["failureSummary"]) for n in item["nodes"]
             ]
