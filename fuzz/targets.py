@@ -19,10 +19,10 @@ with atheris.instrument_imports(include=["namesieve"]):
     from namesieve.config.source import Source
     from namesieve.dnssec import algorithms
     from namesieve.dnssec.chain import Chain, Cut
+    from namesieve.dnssec.judgement import Validation
     from namesieve.dnssec.proofs import ProofCache
     from namesieve.dnssec.records import Key, name_of
     from namesieve.dnssec.rollover import RootAnchors
-    from namesieve.dnssec.validator import Validation
     from namesieve.errors import ConfigError, ResolutionError, WireError
     from namesieve.lists.compiled import CompiledList, Mode
     from namesieve.lists.store import ListStore

@@ -53,9 +53,9 @@ async def main():
         print(reply and reply.hex())
         for flight in list(forwarder.pending.values()):
             try:
-                flight.take(scan(bytes.fromhex(upstream.reply)), "")
+                flight.conclude(scan(bytes.fromhex(upstream.reply)), "")
             except WireError as error:
-                flight.take(error, "")
+                flight.conclude(error, "")
     print(serving.statistics().queries)
 
 

@@ -33,7 +33,7 @@ async def main(closes):
         while server.serving.lookups.waiting < 70:
             await asyncio.sleep(0)
         [lookup] = server.serving.lookups.pending.values()
-        lookup.take(scan(response(parse(query), "@ 9 A 192.0.2.1").to_wire()), "")
+        lookup.conclude(scan(response(parse(query), "@ 9 A 192.0.2.1").to_wire()), "")
         if closes:
             listener.close()
             sock.close()

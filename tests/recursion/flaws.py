@@ -235,6 +235,12 @@ def server_is_an_alias(site):
     site.add("dns.%", "alias.dns.% CNAME real.dns.%", f"real.dns.% A {site.ips[0]}")
 
 
+def server_behind_six_aliases(site):
+    site.delegate({"c0.dns.%": []})
+    aliases = [f"c{n}.dns.% CNAME c{n + 1}.dns.%" for n in range(6)]
+    site.add("dns.%", *aliases, f"c6.dns.% A {site.ips[0]}")
+
+
 def server_below_a_denied_name(site):
     site.delegate({"e.ent.dns.%": site.ips[:1]})
     for ip in site.provider:
@@ -361,6 +367,7 @@ GROUPS = {
         "glue only when asked for": withheld_glue,
         "glue only as an answer": glue_as_an_answer,
         "a server's name is an alias": server_is_an_alias,
+        "a server's name is behind six aliases": server_behind_six_aliases,
         "a server's name is below an empty name that is denied": server_below_a_denied_name,
         "a server is only in the glue": server_only_in_the_glue,
         "a server is in a TLD that does not exist": server_in_no_tld,

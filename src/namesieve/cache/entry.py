@@ -53,7 +53,7 @@ class Entry:
         return self.expires - (self.expires - self.stored) // 10
 
 
-class Terms(msgspec.Struct):
+class CacheTerms(msgspec.Struct):
     """What validation and recursion say of one answer. Times are seconds."""
 
     security: str = ""

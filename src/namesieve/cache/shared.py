@@ -46,15 +46,15 @@ _REFUSAL_SECONDS = 60
 _FAILURES = (RedisError, OSError, ValueError, TypeError)
 
 # The upstream's reply and its age in seconds, or None.
-Found = Callable[[tuple[bytes, int] | None], None]
+SourceAnswer = Callable[[tuple[bytes, int] | None], None]
 
 
 class _Lookup:
     """One key that is sought. Its callback is called once, by the reply or by the timeout."""
 
-    def __init__(self, key: bytes, found: Found) -> None:
+    def __init__(self, key: bytes, found: SourceAnswer) -> None:
         self.key = key
-        self.found: Found | None = found
+        self.found: SourceAnswer | None = found
 
     def finish(self, result: tuple[bytes, int] | None) -> None:
         found, self.found = self.found, None
@@ -99,7 +99,7 @@ class SharedCache:
         self.stop()
         await asyncio.wait([self._task], timeout=SOCKET_TIMEOUT)
 
-    def look_up(self, name: bytes, found: Found) -> None:
+    def look_up(self, name: bytes, found: SourceAnswer) -> None:
         """`found` is called within the timeout. While Redis is behind, nobody else waits for it."""
         if not self.is_up or self._is_late or self._has_unsent_flush:
             self._counts["skipped"] += 1

@@ -14,7 +14,7 @@ from namesieve.dnssec.records import name_of, record_sets, text_of
 from namesieve.errors import BogusError, ConfigError, ResolutionError
 from namesieve.pipeline.chain import AliasChain
 from namesieve.pipeline.counters import Counters
-from namesieve.pipeline.lookup import FutureWaiter, Lookups
+from namesieve.pipeline.lookup import Lookups
 from namesieve.pipeline.nested import NestedLookup
 from namesieve.pipeline.sources import Sources
 from namesieve.querylog.events import BOGUS, FAILED, INSECURE, SECURE
@@ -48,16 +48,6 @@ class _WatchedLookup(NestedLookup):
         while parents:
             depth, parents = depth + 1, parents[0].parents()
         self.show(step, depth)
-
-
-class _SourceWaiter(FutureWaiter):
-    """Also keeps who gave the answer."""
-
-    source = ""
-
-    def take(self, entry: Entry, outcome: str, upstream: str, raw: bytes, now: int) -> None:
-        self.source = upstream
-        super().take(entry, outcome, upstream, raw, now)
 
 
 class ChainCheck:
@@ -147,11 +137,9 @@ class ChainCheck:
         )
 
     async def _look_up(self, name: str, qtype: int, budget: Budget) -> Entry:
-        waiter, now = _SourceWaiter(budget, None), int(self._lookups.clock.now())
-        self._lookups.ask(self._route, question_for(name, qtype), 0, True, b"", waiter, now)
-        entry, outcome, _ = await waiter.future
-        self.source = waiter.source or self.source
-        if outcome == FAILED:
+        result = await self._lookups.answer(self._route, question_for(name, qtype), budget, 0, True)
+        entry, self.source = result.entry, result.upstream or self.source
+        if result.outcome == FAILED:
             code, cause = edns.extended_error_in(entry.answer.options)
             error = (BogusError if entry.security == BOGUS else ResolutionError)(code, cause)
             if code not in _NO_REPLY:

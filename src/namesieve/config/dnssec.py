@@ -66,7 +66,7 @@ class TrustBuilder:
         if self._anchors is None:
             from namesieve.dnssec.anchors import ROOT_ANCHORS, can_match, parse_anchor
 
-            for module in ("pipeline.validators", "service.rootkeys"):  # too slow for the loop
+            for module in ("pipeline.validation", "service.rootkeys"):  # too slow for the loop
                 importlib.import_module(f"namesieve.{module}")
             places, key = self._document.places, ("dnssec", "trust_anchors")
             self._anchors = {}

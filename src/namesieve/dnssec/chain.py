@@ -3,7 +3,7 @@
 It asks for DS and DNSKEY records through a context, which has them validated like any answer.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Protocol
 
 import msgspec
@@ -15,7 +15,6 @@ from namesieve.dnssec.records import (
     Name,
     RecordSet,
     Signature,
-    is_within,
     name_of,
     record_sets,
     text_of,
@@ -34,7 +33,7 @@ MAX_ZONES = 10_000
 _NEVER = float("inf")
 
 
-class Fetched(msgspec.Struct):
+class ValidatedAnswer(msgspec.Struct):
     """A validated answer, with the TTLs that it has left."""
 
     rcode: int
@@ -55,7 +54,7 @@ class Context(Times, Protocol):
 
     budget: Budget
 
-    async def fetch(self, name: Name, rtype: int) -> Fetched:
+    async def fetch(self, name: Name, rtype: int) -> ValidatedAnswer:
         """Raises ResolutionError."""
 
     async def take_turn(self) -> None:
@@ -155,28 +154,6 @@ class Chain:
             self._keys.put(zone, keys, context.now() + ttl)
         return keys
 
-    def verify_with_known_keys(
-        self, records: Sequence[ResourceRecord], times: Times, budget: Budget
-    ) -> int | None:
-        """For one signed set that is no wildcard's. Return for how long it is secure, or None if
-        that takes a full validation. None is no verdict.
-        """
-        (rrset,), now = record_sets(records, ANSWER).values(), times.now()
-        anchor, insecure, _ = self.start_for(rrset.name, times)
-        zone = rrset.signatures[0].signer
-        cut = self._cuts.get(zone, now)
-        is_signed = zone == anchor or (cut is not None and cut.digests and len(zone) > len(anchor))
-        keys = self._keys.get(zone, now) if is_signed and is_within(rrset.name, zone) else None
-        if keys is None or insecure:
-            return None
-        try:
-            signature = signatures.verify(rrset, zone, keys, times.wall(), budget)
-        except ResolutionError:
-            return None
-        if rrset.wildcard_for(signature) or max([item.ttl for item in records]) > signature.ttl:
-            return None
-        return max(signatures.seconds_until(signature.expiration, times.wall()), 0)
-
     def verify_keys(self, rrset: RecordSet, cut: Cut, context: Context) -> Signature:
         """A zone's DNSKEY set must be signed by a key that its DS or its anchor names."""
         zone, now, budget = rrset.name, context.wall(), context.budget
@@ -223,7 +200,7 @@ def _name(text: str) -> Name:
     return name_of(names.to_wire(text))
 
 
-def _ttl(fetched: Fetched) -> int:
+def _ttl(fetched: ValidatedAnswer) -> int:
     """At least a second, or one validation would ask for the same link again and again."""
     return max(min((record.ttl for record in fetched.records), default=0), 1)
 
@@ -232,7 +209,7 @@ def _unsigned(name: Name) -> Cut:
     return Cut(insecure=f"{text_of(name)} has no DS record")
 
 
-def _cut_from(fetched: Fetched, name: Name, budget: Budget) -> Cut:
+def _cut_from(fetched: ValidatedAnswer, name: Name, budget: Budget) -> Cut:
     unsigned = _unsigned(name)
     if not fetched.is_secure:
         return unsigned

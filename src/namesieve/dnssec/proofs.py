@@ -4,8 +4,8 @@ import contextlib
 from bisect import bisect_left
 
 from namesieve.dnssec.denial import Denial, Gap
+from namesieve.dnssec.judgement import Judgement
 from namesieve.dnssec.records import Name, RecordSet, record_sets, wire_of
-from namesieve.dnssec.validator import Judgement
 from namesieve.errors import ResolutionError
 from namesieve.system.budget import Budget
 from namesieve.system.lru import Lru

@@ -19,6 +19,7 @@ cdef class Decision:
     cdef public tuple targets
     cdef public long long age
 
-    cpdef take(self, Entry entry, outcome, upstream, long long now)
-    @cython.locals(verdict=Verdict, answer=Answer, age=cython.longlong, types=dict)
-    cdef _conclude(self, Entry entry, outcome, upstream, long long now)
+    @cython.locals(entry=Entry)
+    cpdef take(self, result)
+    @cython.locals(entry=Entry, verdict=Verdict, answer=Answer, age=cython.longlong, types=dict)
+    cdef _conclude(self, result)

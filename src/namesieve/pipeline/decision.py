@@ -5,6 +5,7 @@ It does no I/O. The server feeds it replies, and `explain` and the replay feed i
 
 from namesieve.cache.entry import Entry
 from namesieve.pipeline.chain import AliasChain
+from namesieve.pipeline.result import LookupResult
 from namesieve.querylog.events import CACHED, FAILED
 from namesieve.rules.rule import BLOCKED, LISTS, LOCAL, Route, Verdict
 from namesieve.rules.safesearch import SEARCH_NAMES
@@ -22,7 +23,7 @@ _LOOP = Verdict(FAILED, None, failure(codes.SERVFAIL, codes.EDE_OTHER, "the alia
 
 
 class Decision:
-    """While `route` is set, ask it for `question`, and give its entry to `take`.
+    """While `route` is set, ask it for `question`, and give the result to `take`.
 
     `verdict` is for the name asked. `hop` is for `name`, the one that is sought now, which is
     another once aliases have led on; `alias_chain` then holds those aliases.
@@ -32,6 +33,8 @@ class Decision:
         *("age", "answer", "asked", "alias_chain", "entry", "hop", "name", "outcome", "question"),
         *("route", "security", "targets", "answered_by", "verdict", "view"),
     )
+
+    targets: tuple[str, ...]
 
     def __init__(self, asked: Query, view: View) -> None:
         self.asked, self.view = asked, view
@@ -46,15 +49,16 @@ class Decision:
         if verdict.route is not None:
             self.question = fold(asked.question)
         else:
-            self._conclude(None, verdict.action, "", 0)
+            self._conclude(None)
 
-    def take(self, entry: Entry, outcome: str, upstream: str, now: int) -> None:
+    def take(self, result: LookupResult) -> None:
         """Screen the entry's aliases, and then its addresses, unless they lead on."""
-        if entry.targets and self._follow_aliases(entry, outcome, upstream, now):
+        entry = result.entry
+        if entry.targets and self._follow_aliases(result):
             return
         if entry.is_private or self.view.has_address_rules:
             self._screen_addresses(entry)
-        self._conclude(entry, outcome, upstream, now)
+        self._conclude(result)
 
     def _go_on(self, hop: Verdict, name: str) -> None:
         """Seek `name` next, or the name at which its local aliases end."""
@@ -64,15 +68,18 @@ class Decision:
         self.hop, self.name, self.route = hop, name, hop.route
         self.question = question_for(name, self.asked.qtype)
         if hop.route is None:
-            self._conclude(None, hop.action, "", 0)
+            self._conclude(None)
 
-    def _conclude(self, entry: Entry | None, outcome: str, upstream: str, now: int) -> None:
-        """Without an entry, the answer is that of the hop. `age` is how far its TTLs have run."""
+    def _conclude(self, result: LookupResult | None) -> None:
+        """Without a result, the answer is that of the hop. `age` is how far its TTLs have run."""
         verdict, chain = self.verdict, self.alias_chain
-        answer = self.hop.answer if entry is None else entry.answer
-        age = 0 if entry is None else now - entry.stored
-        self.targets = () if entry is None else entry.targets
-        self.security = "" if entry is None else entry.security
+        if result is None:
+            entry, outcome, upstream = None, self.hop.action, ""
+            answer, age, self.targets, self.security = self.hop.answer, 0, (), ""
+        else:
+            entry, outcome, upstream = result.entry, result.outcome, result.upstream
+            answer, age = entry.answer, result.now - entry.stored
+            self.targets, self.security = entry.targets, entry.security
         if chain is not None:
             self.targets = chain.targets + self.targets
             self.security = chain.weakest(self.security)
@@ -91,8 +98,9 @@ class Decision:
         self.route, self.entry, self.answer, self.age = None, entry, answer, age
         self.outcome, self.answered_by = outcome, upstream
 
-    def _follow_aliases(self, entry: Entry, outcome: str, upstream: str, now: int) -> bool:
+    def _follow_aliases(self, result: LookupResult) -> bool:
         """Screen an entry's targets. Return True if there is a new hop."""
+        entry, now = result.entry, result.now
         targets, onward = self._until_other_source(entry)
         self.verdict = self.view.screen_aliases(self.verdict, self.asked.qtype, targets)
         if self.verdict.action == BLOCKED:
@@ -107,8 +115,8 @@ class Decision:
         aged = with_age(entry.answer, now - entry.stored)
         chain.add(aged, entry.security, self.question, [self.name, *targets[:-1]])
         chain.targets += targets
-        if outcome != CACHED or not chain.outcome:
-            chain.outcome, chain.answered_by = outcome, upstream
+        if result.outcome != CACHED or not chain.outcome:
+            chain.outcome, chain.answered_by = result.outcome, result.upstream
         self._go_on(_LOOP if is_loop or len(chain.targets) > MAX_ALIASES else onward, targets[-1])
         return True
 
@@ -158,7 +166,7 @@ class Decision:
         self.alias_chain.targets += entry.targets  # they were screened, so the log must have them
         self.hop = Verdict(LOCAL, answer=build(self.question, records, answer.rcode))
         self.hop.varies = True  # its TTLs run down
-        self._conclude(None, LOCAL, "", 0)
+        self._conclude(None)
         return True
 
     def _screen_addresses(self, entry: Entry) -> None:

@@ -8,6 +8,7 @@ import msgspec
 
 from namesieve.cache.entry import Entry
 from namesieve.errors import UpstreamTimeoutError
+from namesieve.pipeline.result import LookupResult
 from namesieve.querylog.events import BOGUS, FAILED, STALE
 from namesieve.rules.rule import Route
 from namesieve.upstream.pool import Pool
@@ -124,20 +125,20 @@ def error_for(result: Result) -> Answer:
     return failure(rcode, codes.EDE_OTHER, f"the upstream replied with RCODE {result.rcode}")
 
 
-def stand_in(old: Entry | None, error: Failure, now: int) -> tuple[Entry, str]:
-    """Return what to serve instead of an answer, and its outcome. Nothing keeps such an entry."""
+def stand_in(old: Entry | None, error: Failure, now: int) -> LookupResult:
+    """What to serve instead of an answer. Nothing keeps such an entry."""
     if old is not None and error.security != BOGUS:
-        return stale(old, now), STALE
+        return stale(old, now)
     entry = Entry(error.answer, (), False, now, now)
     entry.security = error.security
-    return entry, FAILED
+    return LookupResult(entry, FAILED, now)
 
 
-def stale(old: Entry, now: int) -> Entry:
+def stale(old: Entry, now: int) -> LookupResult:
     code = codes.EDE_STALE_NXDOMAIN if old.answer.rcode == NXDOMAIN else codes.EDE_STALE
     answer = with_ttl(with_age(old.answer, now - old.stored), STALE_TTL, edns.extended_error(code))
     if old.security:
         answer.flags &= ~codes.AD  # its signatures may have expired
     entry = Entry(answer, old.targets, old.is_private, now, now)
     entry.is_partial = old.is_partial
-    return entry
+    return LookupResult(entry, STALE, now)

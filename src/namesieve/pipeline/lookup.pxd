@@ -16,7 +16,7 @@ cdef class Waiter:
     cdef public PendingLookup parent
     cdef public double stale_at
 
-    cpdef take(self, Entry entry, outcome, upstream, raw, long long now)
+    cpdef take(self, result)
 
 cdef class Lookups:
     cdef public object clock, shared, failures, new_nested, on_flush, fails_sentinel
@@ -56,12 +56,12 @@ cdef class PendingLookup:
 
     cpdef join(self, Waiter waiter, Entry old)
     cpdef start(self)
-    cpdef stop(self)
     cpdef ask_source(self)
     @cython.locals(reply=Message)
-    cpdef take(self, result, upstream)
+    cpdef conclude(self, result, upstream)
     @cython.locals(lookups=Lookups, entry=Entry, now=cython.longlong, may_keep=bint)
-    cpdef accept(self, Message reply, raw, outcome, upstream, terms)
+    cpdef finish(self, Message reply, terms, outcome, upstream, raw)
+    cpdef stop(self)
     cdef _end(self)
     @cython.locals(waiters=list, waiter=Waiter)
-    cdef _release(self, Entry entry, outcome, upstream, raw, long long now)
+    cdef _release(self, result)

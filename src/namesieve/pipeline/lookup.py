@@ -7,13 +7,14 @@ import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from namesieve.cache.entry import Entry, Limits, Terms, entry_from
+from namesieve.cache.entry import CacheTerms, Entry, Limits, entry_from
 from namesieve.cache.memory import Cache, cache_key, question_in, subnet_in
 from namesieve.config.schema import Config
 from namesieve.errors import BudgetError, UpstreamTimeoutError, WireError
 from namesieve.pipeline.counters import Counters
 from namesieve.pipeline.failures import Failure, Failures, error_for, stale, stand_in
-from namesieve.querylog.events import CACHED, FORWARDED, STALE
+from namesieve.pipeline.result import LookupResult
+from namesieve.querylog.events import CACHED, FORWARDED
 from namesieve.rules.rule import Route
 from namesieve.system.budget import Budget
 from namesieve.system.clock import Clock, Timer
@@ -33,7 +34,7 @@ STALE_AFTER = 1.8  # RFC 8767 section 5
 # A name asked for again this often is fetched anew in the last tenth of its life.
 POPULAR = 2
 
-_NOT_KEPT = Terms(keep_for=0)
+_NOT_KEPT = CacheTerms(keep_for=0)
 _OVERLOADED = Failure(failure(SERVFAIL, codes.EDE_OTHER, "too many queries in flight"))
 _CYCLE = Failure(failure(SERVFAIL, codes.EDE_OTHER, "the answer depends on itself"))
 
@@ -47,21 +48,20 @@ class Waiter:
     parent: PendingLookup | None  # the look-up that cannot end without this answer
     stale_at: float  # when its client has waited long enough for all its look-ups; 0 before any
 
-    def take(self, entry: Entry, outcome: str, upstream: str, raw: bytes, now: int) -> None:
+    def take(self, result: LookupResult) -> None:
         raise NotImplementedError
 
 
-class FutureWaiter(Waiter):
-    """Lets a coroutine wait for the entry, its outcome and the time."""
+class _FutureWaiter(Waiter):
+    """Lets a coroutine wait for the result."""
 
     def __init__(self, budget: Budget, parent: PendingLookup | None) -> None:
         self.budget, self.parent, self.stale_at = budget, parent, 0.0
-        self.future: asyncio.Future[tuple[Entry, str, int]]
-        self.future = asyncio.get_running_loop().create_future()
+        self.future: asyncio.Future[LookupResult] = asyncio.get_running_loop().create_future()
 
-    def take(self, entry: Entry, outcome: str, upstream: str, raw: bytes, now: int) -> None:
+    def take(self, result: LookupResult) -> None:
         if not self.future.done():
-            self.future.set_result((entry, outcome, now))
+            self.future.set_result(result)
 
 
 class Lookups:
@@ -129,14 +129,14 @@ class Lookups:
         old = self.cache.get(key, now)
         is_hit = old is not None and now < old.expires
         if old is not None and is_hit:
-            waiter.take(old, CACHED, "", b"", now)
+            waiter.take(LookupResult(old, CACHED, now))
             if not self._wants_prefetch(old, now):
                 return
         lookup = self.pending.get(key)
         error = self._obstacle(key, route, question, old, lookup, waiter, now)
         if error is not None:
             if not is_hit:
-                waiter.take(*stand_in(old, error, now), "", b"", now)
+                waiter.take(stand_in(old, error, now))
             return
         is_new = lookup is None
         if lookup is None:
@@ -152,8 +152,22 @@ class Lookups:
         if is_new:
             lookup.start()
 
+    async def answer(
+        self,
+        route: Route,
+        question: bytes,
+        budget: Budget,
+        flags: int = 0,
+        dnssec_ok: bool = False,
+        parent: PendingLookup | None = None,
+    ) -> LookupResult:
+        """`ask`, for a question of our own."""
+        waiter = _FutureWaiter(budget, parent)
+        self.ask(route, question, flags, dnssec_ok, b"", waiter, int(self.clock.now()))
+        return await waiter.future
+
     def admit(
-        self, key: bytes, reply: Message, received: int, may_keep: bool, terms: Terms | None
+        self, key: bytes, reply: Message, received: int, may_keep: bool, terms: CacheTerms | None
     ) -> Entry:
         """The one way into the cache, for sources, Redis and the snapshot alike."""
         has_subnet = bool(reply.options and subnet_in(key))
@@ -173,7 +187,7 @@ class Lookups:
     def restore(self, key: bytes, old: Entry) -> None:
         """Admit again an answer that came in under other limits, or under another release."""
         lifetime = old.expires - old.stored
-        terms = Terms(old.security, lifetime if old.security else 2**31, lifetime)
+        terms = CacheTerms(old.security, lifetime if old.security else 2**31, lifetime)
         try:
             self.admit(key, scan(old.answer.to_wire(question_in(key))), old.stored, True, terms)
         except WireError:
@@ -213,7 +227,10 @@ class Lookups:
 
 
 class PendingLookup:
-    """One question on its way to a source, with everyone who waits for it."""
+    """One question on its way to a source, with everyone who waits for it.
+
+    Its steps stand in order: it asks Redis, then its source, and ends with `finish` or `fail`.
+    """
 
     __slots__ = (
         *("_flushes", "_is_overdue", "_joined", "key", "lookups", "old"),
@@ -271,24 +288,44 @@ class PendingLookup:
             self.ask_source()
         else:
             self._shared_name = shared.name_for(self.key)
-            shared.look_up(self._shared_name, self._take_shared)
+            shared.look_up(self._shared_name, self._read_redis_entry)
 
-    def stop(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
+    def _read_redis_entry(self, found: tuple[bytes, int] | None) -> None:
+        """What Redis holds meets the same checks as an upstream's reply."""
+        if found is not None and self.request.is_answered_by(found[0]):
+            with contextlib.suppress(WireError):
+                if failure_in(reply := scan(found[0])) is None and reply.questions:
+                    self.try_redis_reply(reply, int(self.lookups.clock.now()) - found[1])
+                    return
+        self.ask_source()
+
+    def try_redis_reply(self, reply: Message, received: int) -> None:
+        if not self.finish_if_fresh(reply, received, None):
+            self.ask_source()
+
+    def finish_if_fresh(self, reply: Message, received: int, terms: CacheTerms | None) -> bool:
+        lookups, now = self.lookups, int(self.lookups.clock.now())
+        # A prefetch gains nothing from another copy of the entry that it is to replace.
+        least = max(now, self.old.expires + 1 if self.old else 0)
+        if lookups.admit(self.key, reply, received, False, terms).expires <= least:
+            return False
+        self._end()
+        entry = lookups.admit(self.key, reply, received, self._flushes == lookups.flushes, terms)
+        self._release(LookupResult(entry, CACHED, now))
+        return True
 
     def ask_source(self) -> None:
         route = self.route
         try:
-            self.lookups.pool.ask(route.upstreams, route.fallbacks, self.request, self.take)
+            self.lookups.pool.ask(route.upstreams, route.fallbacks, self.request, self.conclude)
         except Exception:  # later questions must not join a look-up that will never end
             self._end()
             self.lookups.waiting -= len(self.waiters)
             self.waiters = []
             raise
 
-    def take(self, result: Result, upstream: str) -> None:
-        """After a failure, a late answer may come here too, and is cached."""
+    def conclude(self, result: Result, upstream: str) -> None:
+        """With what the pool gives. After a failure a late answer may follow, and is cached."""
         raw = b""
         if isinstance(result, Message):
             reply = result
@@ -296,15 +333,15 @@ class PendingLookup:
             if failure_in(reply) is None:
                 # A reply without EDNS is not one to a query with DO.
                 is_as_asked = reply.opt is not None or not self.request.dnssec_ok
-                self.accept(reply, raw, FORWARDED, upstream, None if is_as_asked else _NOT_KEPT)
+                self.finish(reply, None if is_as_asked else _NOT_KEPT, FORWARDED, upstream, raw)
                 return
         if isinstance(result, UpstreamTimeoutError) and self._joined > 1:
             now = int(self.lookups.clock.now())
             self.lookups.failures.check_for_loop(self.route, self.request.question, now)
         self.fail(Failure(error_for(result)), upstream, raw)
 
-    def accept(
-        self, reply: Message, raw: bytes, outcome: str, upstream: str, terms: Terms | None
+    def finish(
+        self, reply: Message, terms: CacheTerms | None, outcome: str, upstream: str, raw: bytes
     ) -> None:
         """`raw` is the reply as its source gave it, which is what Redis gets."""
         lookups, now = self.lookups, int(self.lookups.clock.now())
@@ -315,38 +352,19 @@ class PendingLookup:
         entry = lookups.admit(self.key, reply, now, may_keep, terms)
         if may_keep and lookups.shared is not None and self._shared_name and raw:
             lookups.shared.store(self._shared_name, raw, entry.expires - now)
-        self._release(entry, outcome, upstream, raw, now)
+        self._release(LookupResult(entry, outcome, now, upstream, raw))
 
-    def fail(self, error: Failure, upstream: str, raw: bytes) -> None:
+    def fail(self, error: Failure, upstream: str = "", raw: bytes = b"") -> None:
         now = int(self.lookups.clock.now())
         self._end()
         self.lookups.failures.hold(self.key, error, self.is_outage, now)
-        entry, outcome = stand_in(self.old, error, now)
-        self._release(entry, outcome, upstream, raw, now)
+        result = stand_in(self.old, error, now)
+        result.upstream, result.raw = upstream, raw
+        self._release(result)
 
-    def take_shared(self, reply: Message, received: int) -> None:
-        if not self.accept_shared(reply, received, None):
-            self.ask_source()
-
-    def accept_shared(self, reply: Message, received: int, terms: Terms | None) -> bool:
-        lookups, now = self.lookups, int(self.lookups.clock.now())
-        # A prefetch gains nothing from another copy of the entry that it is to replace.
-        least = max(now, self.old.expires + 1 if self.old else 0)
-        if lookups.admit(self.key, reply, received, False, terms).expires <= least:
-            return False
-        self._end()
-        entry = lookups.admit(self.key, reply, received, self._flushes == lookups.flushes, terms)
-        self._release(entry, CACHED, "", b"", now)
-        return True
-
-    def _take_shared(self, found: tuple[bytes, int] | None) -> None:
-        """What Redis holds meets the same checks as an upstream's reply."""
-        if found is not None and self.request.is_answered_by(found[0]):
-            with contextlib.suppress(WireError):
-                if failure_in(reply := scan(found[0])) is None and reply.questions:
-                    self.take_shared(reply, int(self.lookups.clock.now()) - found[1])
-                    return
-        self.ask_source()
+    def stop(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
 
     def _end(self) -> None:
         if self.lookups.pending.get(self.key) is self:
@@ -360,11 +378,11 @@ class PendingLookup:
             # A further question waits on: no chain of trust may rest on a stale answer.
             further = [waiter for waiter in self.waiters if waiter.parent is not None]
             self.waiters = [waiter for waiter in self.waiters if waiter.parent is None]
-            self._release(stale(self.old, now), STALE, "", b"", now)
+            self._release(stale(self.old, now))
             self.waiters += further
 
-    def _release(self, entry: Entry, outcome: str, upstream: str, raw: bytes, now: int) -> None:
+    def _release(self, result: LookupResult) -> None:
         waiters, self.waiters = self.waiters, []
         self.lookups.waiting -= len(waiters)
         for waiter in waiters:
-            waiter.take(entry, outcome, upstream, raw, now)
+            waiter.take(result)

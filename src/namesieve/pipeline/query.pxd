@@ -1,4 +1,3 @@
-from namesieve.cache.entry cimport Entry
 from namesieve.pipeline.access cimport Client
 from namesieve.pipeline.decision cimport Decision
 from namesieve.pipeline.lookup cimport Waiter
@@ -14,6 +13,6 @@ cdef class ClientQuery(Waiter):
     cdef public double started
     cdef object _channel, _token, _resume
 
-    cpdef take(self, Entry entry, outcome, upstream, raw, long long now)
+    cpdef take(self, result)
     cpdef wait(self)
     cpdef finish(self, bytes reply)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 
-from namesieve.cache.entry import Entry
 from namesieve.pipeline.access import Client
 from namesieve.pipeline.decision import Decision
 from namesieve.pipeline.lookup import Waiter
+from namesieve.pipeline.result import LookupResult
 from namesieve.wire.query import Query
 from namesieve.wire.reply import DATAGRAM
 
@@ -39,7 +39,7 @@ class ClientQuery(Waiter):
         channel: Channel,
         carrier: int,
         token: object,
-        resume: Callable[[ClientQuery, Entry, str, str, bytes, int], None],
+        resume: Callable[[ClientQuery, LookupResult], None],
     ) -> None:
         self.budget = self.parent = None
         self.data = data
@@ -53,8 +53,8 @@ class ClientQuery(Waiter):
         self._token = token
         self._resume = resume
 
-    def take(self, entry: Entry, outcome: str, upstream: str, raw: bytes, now: int) -> None:
-        self._resume(self, entry, outcome, upstream, raw, now)
+    def take(self, result: LookupResult) -> None:
+        self._resume(self, result)
 
     def wait(self) -> bytes | None:
         self.is_waiting = True

@@ -1,6 +1,5 @@
 cimport cython
 
-from namesieve.cache.entry cimport Entry
 from namesieve.pipeline.access cimport Access, Client
 from namesieve.pipeline.counters cimport Counters
 from namesieve.pipeline.decision cimport Decision
@@ -34,6 +33,6 @@ cdef class Resolver:
     @cython.locals(asked=Query, decision=Decision)
     cdef _look_up_or_reply(self, ClientQuery query, raw, long long now)
     @cython.locals(decision=Decision)
-    cpdef _take_entry(self, ClientQuery query, Entry entry, outcome, upstream, raw, long long now)
+    cpdef _take_result(self, ClientQuery query, result)
     @cython.locals(now=cython.longlong)
     cpdef long long second(self)

@@ -12,6 +12,7 @@ from namesieve.pipeline.query import Channel, ClientQuery
 from namesieve.pipeline.ready import ReadyReplies
 from namesieve.pipeline.replies import Replies
 from namesieve.pipeline.reporter import Reporter
+from namesieve.pipeline.result import LookupResult
 from namesieve.querylog.events import FAILED, INVALID, LIMITED, REFUSED, SECURE
 from namesieve.rules.policy import Policy
 from namesieve.rules.validity import DENIED, deserves_reply, read_query
@@ -41,7 +42,7 @@ class Resolver:
         self.reporter = Reporter(clock, counters)
         self._ready = ReadyReplies(lookups.cache, self.reporter)
         self._replies = Replies(self.reporter, self._ready)
-        self._resume = self._take_entry
+        self._resume = self._take_result
         self._now = clock.now
         self._second = 0
 
@@ -90,18 +91,16 @@ class Resolver:
                 decision.route, decision.question, asked.flags, asked.dnssec_ok, subnet, query, now
             )
 
-    def _take_entry(
-        self, query: ClientQuery, entry: Entry, outcome: str, upstream: str, raw: bytes, now: int
-    ) -> None:
+    def _take_result(self, query: ClientQuery, result: LookupResult) -> None:
         """The look-up has ended, at once or later."""
         decision = query.decision
         try:
-            decision.take(entry, outcome, upstream, now)
+            decision.take(result)
             if decision.route is None and decision.security == SECURE:
-                self._apply_sentinel(query, now)
+                self._apply_sentinel(query, result.now)
             elif decision.route is not None and query.budget is None:
                 query.budget = Budget()
-            self._look_up_or_reply(query, raw, now)
+            self._look_up_or_reply(query, result.raw, result.now)
         except Exception as error:
             self._replies.fail(query, error)
 
@@ -110,7 +109,7 @@ class Resolver:
         asked, decision, fails = query.asked, query.decision, self.lookups.fails_sentinel
         is_sentinel = asked.name.startswith("root-key-") and asked.qtype in (codes.A, codes.AAAA)
         if is_sentinel and fails is not None and fails(asked.name):
-            decision.take(Entry(_SENTINEL, (), False, now, now), FAILED, "", now)
+            decision.take(LookupResult(Entry(_SENTINEL, (), False, now, now), FAILED, now))
 
     def handle(self, data: bytes, address: str, channel: Channel, token: object) -> bytes | None:
         """`answer`, for a caller that has one query and not a batch."""

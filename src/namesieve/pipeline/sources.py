@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Coroutine, Sequence
+from typing import TYPE_CHECKING, Any
 
 from namesieve.config.schema import Config
 from namesieve.config.settings import Settings
 from namesieve.errors import BogusError, BudgetError, ResolutionError
-from namesieve.pipeline.found import Asker, Found
+from namesieve.pipeline.asker import Asker, SourceAnswer
 from namesieve.pipeline.lookup import Lookups
+from namesieve.pipeline.pacer import Pacer
 from namesieve.rules.routes import route_to, with_trust
 from namesieve.rules.rule import Route
 from namesieve.system.address import RECURSIVE, Address
@@ -24,9 +25,7 @@ from namesieve.wire.query import Request
 from namesieve.wire.scan import Message
 
 if TYPE_CHECKING:
-    from namesieve.pipeline.validation import RouteValidator
-    from namesieve.pipeline.validators import Validators
-    from namesieve.recursion.headstart import HeadStart
+    from namesieve.pipeline.validation import RouteValidator, Validators
     from namesieve.recursion.walk import Recursor, Resolved
     from namesieve.recursion.zone import Step
 
@@ -39,14 +38,14 @@ class _KeySeeker:
     It asks for each signed zone's keys as the walk passes, so that the answer need not wait.
     """
 
-    def __init__(self, asker: Asker, keep: Callable[[asyncio.Task[None]], None]) -> None:
+    def __init__(self, asker: Asker, sources: Sources) -> None:
         self.budget, self.addresses = asker.budget, asker.addresses
-        self._asker, self._keep = asker, keep
+        self._asker, self._sources = asker, sources
 
     def note_step(self, step: Step) -> None:
         self._asker.note_step(step)
         for zone in step.signed_zones():
-            self._keep(start_task(self._seek(zone), "the look-up of keys"))
+            self._sources.run(self._seek(zone))
 
     async def _seek(self, zone: str) -> None:
         with contextlib.suppress(ResolutionError):  # the validator will meet it, if it matters
@@ -62,6 +61,7 @@ class Sources:
         self.recursor: Recursor | None = None
         self.validators: Validators | None = None
         self.recursive_route = route_to([RECURSIVE])
+        self.pacer = Pacer()
         self._lookups = lookups
         self._pool = lookups.pool
         self._tasks: set[asyncio.Task[None]] = set()
@@ -83,7 +83,7 @@ class Sources:
 
     def validate(self, routes: list[Route], config: Config) -> None:
         if routes and self.validators is None:
-            from namesieve.pipeline.validators import Validators
+            from namesieve.pipeline.validation import Validators
 
             self.validators = Validators(self._lookups)
         if self.validators is not None:
@@ -97,13 +97,12 @@ class Sources:
     def close(self) -> None:
         for task in self._tasks:
             task.cancel()
-        for part in (self.recursor, self.validators):
-            if part is not None:
-                part.close()
+        if self.recursor is not None:
+            self.recursor.close()
 
-    def keep(self, task: asyncio.Task[None]) -> None:
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+    def run(self, work: Coroutine[Any, Any, None]) -> None:
+        """As a task, until it ends or we close."""
+        start_task(work, "a look-up", self._tasks)
 
     def validator_for(self, route: Route) -> RouteValidator | None:
         if route.trust is None or self.validators is None:
@@ -115,18 +114,16 @@ class Sources:
     def is_down(self, route: Route) -> bool:
         return self._are_down(route.upstreams + route.fallbacks)
 
-    def usable(self, upstreams: Sequence[Address]) -> Sequence[Address]:
-        """For a route that validates."""
-        return self.validators.without_strippers(upstreams) if self.validators else upstreams
-
-    def at_hand(self, asker: Asker, validator: RouteValidator, is_for_keys: bool) -> Found | None:
+    def at_hand(
+        self, asker: Asker, validator: RouteValidator, is_for_keys: bool
+    ) -> SourceAnswer | None:
         """An answer that recursion has without a query: from proofs, or from a referral."""
         question = asker.request.question
         if asker.route.upstreams != (RECURSIVE,) or self.recursor is None:
             return None
         is_for_ds = is_for_keys and int.from_bytes(question[-4:-2]) == codes.DS
         if is_for_ds and (resolved := self.recursor.referred_ds(names.to_text(question[:-4]))):
-            found = _found(question, resolved)
+            found = _found(resolved)
             found.is_derived = True
             return found
         return validator.from_proofs(question)
@@ -135,11 +132,13 @@ class Sources:
         self,
         asker: Asker,
         request: Request,
-        rejected: list[Found],
-        take_late: Callable[[Found], None],
-    ) -> Found | Failed:
+        rejected: list[SourceAnswer],
+        take_late: Callable[[SourceAnswer], None],
+    ) -> SourceAnswer | Failed:
         """Sources whose answers were `rejected` are left out. Raises ResolutionError."""
         route = asker.route
+        if self.recursor is not None and route.recurses and not is_mixed(route):
+            return await self._recurse(self.recursor, asker, rejected)
         failure: Failed | ResolutionError = ResolutionError(codes.EDE_OTHER, "no source is left")
         groups = [route.upstreams + route.fallbacks]
         if route.recurses:
@@ -158,14 +157,14 @@ class Sources:
                 result = await self._forward(
                     route, group, request, rejected, take_late, is_passed_over
                 )
-                if isinstance(result, Found):
+                if isinstance(result, SourceAnswer):
                     return result
                 failure = result or failure
             elif self.recursor is not None and is_passed_over:
                 self.recursor.check_root()
             elif self.recursor is not None:
                 try:
-                    return await self.recurse(self.recursor, asker, rejected)
+                    return await self._recurse(self.recursor, asker, rejected)
                 except BudgetError:
                     raise
                 except ResolutionError as error:
@@ -176,11 +175,13 @@ class Sources:
             raise failure
         return failure
 
-    async def note_bogus(self, route: Route, found: Found, error: BogusError) -> BogusError | None:
+    async def note_bogus(
+        self, route: Route, found: SourceAnswer, error: BogusError
+    ) -> BogusError | None:
         """Return a better error, if the source itself turns out to be the cause."""
         if found.is_forwarded and self.validators is not None:
             address = next(a for a in route.upstreams + route.fallbacks if str(a) == found.source)
-            return await self.validators.test_upstream(route, address, found)
+            return await self.validators.strippers.test(route, address, found)
         if self.recursor is not None and not found.is_derived:
             self.recursor.distrust(found.source, found.zone)
         return None
@@ -202,24 +203,26 @@ class Sources:
         route: Route,
         group: tuple[Address, ...],
         request: Request,
-        rejected: list[Found],
-        take_late: Callable[[Found], None],
+        rejected: list[SourceAnswer],
+        take_late: Callable[[SourceAnswer], None],
         is_passed_over: bool,
-    ) -> Found | Failed | None:
+    ) -> SourceAnswer | Failed | None:
         tried = {found.source for found in rejected}
         left = [address for address in group if not tried or str(address) not in tried]
         upstreams = [address for address in left if address in route.upstreams]
         fallbacks = [address for address in left if address not in route.upstreams]
-        if route.trust is not None:
-            upstreams = list(self.usable(upstreams))
+        if route.trust is not None and self.validators is not None:
+            upstreams = self.validators.strippers.left_out_of(upstreams)
         if not upstreams and self._are_down(route.upstreams):
             upstreams, fallbacks = fallbacks, []
         if not upstreams or (tried and self._pool.is_down(upstreams)):
             return None
-        future: asyncio.Future[Found | Failed] = asyncio.get_running_loop().create_future()
+        future: asyncio.Future[SourceAnswer | Failed] = asyncio.get_running_loop().create_future()
 
         def done(result: Result, label: str) -> None:
-            found = forwarded(result, label)
+            found = None
+            if isinstance(result, Message) and failure_in(result) is None:
+                found = SourceAnswer(result.rcode, [*result.records], result, label, is_forwarded=True)
             if not future.done():
                 future.set_result(found or (result, label))
             elif found and not future.cancelled():
@@ -228,9 +231,9 @@ class Sources:
         self._pool.ask(upstreams, () if tried else fallbacks, request, done)
         return None if is_passed_over else await future  # then the query only finds its return
 
-    async def recurse(
-        self, recursor: Recursor, asker: Asker, rejected: list[Found], head: HeadStart | None = None
-    ) -> Found:
+    async def _recurse(
+        self, recursor: Recursor, asker: Asker, rejected: list[SourceAnswer]
+    ) -> SourceAnswer:
         question = asker.request.question
         if int.from_bytes(question[-2:]) != codes.IN:
             raise ResolutionError(codes.EDE_NOT_SUPPORTED, "recursion is only for class IN")
@@ -239,19 +242,12 @@ class Sources:
         route, is_for_keys = asker.route, qtype in (codes.DS, codes.DNSKEY)
         is_unchecked = route.trust is None or asker.request.flags & codes.CD or is_mixed(route)
         seeks_keys = not (is_unchecked or is_for_keys or recursor.options.stepwise)
-        context = _KeySeeker(asker, self.keep) if seeks_keys else asker
-        return _found(question, await recursor.resolve(name, qtype, context, avoided, head))
+        context = _KeySeeker(asker, self) if seeks_keys else asker
+        return _found(await recursor.resolve(name, qtype, context, avoided))
 
 
 def is_mixed(route: Route) -> bool:
     return route.recurses and len(route.upstreams) + len(route.fallbacks) > 1
-
-
-def forwarded(result: Result, label: str) -> Found | None:
-    """Return None if an upstream's result is no answer."""
-    if isinstance(result, Message) and failure_in(result) is None:
-        return Found(result.rcode, list(result.records), result, label, is_forwarded=True)
-    return None
 
 
 def _split(group: tuple[Address, ...]) -> list[tuple[Address, ...]]:
@@ -261,7 +257,7 @@ def _split(group: tuple[Address, ...]) -> list[tuple[Address, ...]]:
     return list(filter(None, parts[::-1] if group[:1] == (RECURSIVE,) else parts))
 
 
-def _found(question: bytes, resolved: Resolved) -> Found:
-    return Found(
+def _found(resolved: Resolved) -> SourceAnswer:
+    return SourceAnswer(
         resolved.rcode, resolved.records, None, resolved.server, resolved.zone, resolved.expires
     )

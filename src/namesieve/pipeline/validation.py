@@ -1,32 +1,34 @@
-"""The validator's place in the pipeline: it gets its keys through the look-up, in spare time."""
+"""The validator's place in the pipeline: it gets its keys through the look-up."""
 
 from __future__ import annotations
 
 import logging
 import time
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from namesieve.cache.entry import Terms
-from namesieve.dnssec.chain import Chain, Fetched
+from namesieve.cache.entry import CacheTerms
+from namesieve.config.schema import Config
+from namesieve.dnssec.chain import Chain, ValidatedAnswer
+from namesieve.dnssec.judgement import Judgement, Validation
 from namesieve.dnssec.proofs import ProofCache
 from namesieve.dnssec.records import Name, name_of, record_sets, text_of, wire_of
 from namesieve.dnssec.rollover import RootAnchors
 from namesieve.dnssec.signatures import WRONG_DATES
-from namesieve.dnssec.validator import Judgement, Validation
 from namesieve.errors import BogusError, BudgetError, ResolutionError
-from namesieve.pipeline.found import Asker, Found
-from namesieve.pipeline.pacer import Pacer
+from namesieve.pipeline.asker import Asker, SourceAnswer
+from namesieve.pipeline.lookup import Lookups
+from namesieve.pipeline.stripping import Strippers
 from namesieve.querylog.events import INSECURE, SECURE, STALE
 from namesieve.rules.rule import Route
 from namesieve.rules.view import MAX_ALIASES
-from namesieve.system.budget import Budget
 from namesieve.system.clock import Clock
 from namesieve.wire import codes, names
 from namesieve.wire.codes import AAAA, AD, ANSWER, CNAME, DS, IN, SOA, A
 from namesieve.wire.query import question_for
 from namesieve.wire.reply import with_age
-from namesieve.wire.scan import ResourceRecord, Span
+from namesieve.wire.scan import ResourceRecord
 from namesieve.wire.text import type_name
 
 log = logging.getLogger("namesieve")
@@ -38,12 +40,9 @@ CLOCK_WARNING_EVERY = 3600
 class _Context:
     """One validation's view of its look-up."""
 
-    def __init__(self, asker: Asker, route: Route, clock: Clock, pacer: Pacer) -> None:
+    def __init__(self, asker: Asker, route: Route, clock: Clock) -> None:
         self.budget = asker.budget
-        self._asker, self._route, self._clock, self._pacer = asker, route, clock, pacer
-        self._place = next(pacer.places)
-        if int.from_bytes(asker.request.question[-4:-2]) in (codes.DS, codes.DNSKEY):
-            self._place -= 2**60  # older validations are waiting for this one
+        self._asker, self._route, self._clock = asker, route, clock
 
     def wall(self) -> float:
         return self._clock.wall()
@@ -52,39 +51,39 @@ class _Context:
         return self._clock.now()
 
     async def take_turn(self) -> None:
-        await self._pacer.take_turn(self._place)
+        await self._asker.take_turn()
 
-    async def fetch(self, name: Name, rtype: int) -> Fetched:
+    async def fetch(self, name: Name, rtype: int) -> ValidatedAnswer:
         text = names.to_text(wire_of(name))
         try:
-            entry, outcome, now = await self._asker.ask(self._route, text, rtype, 0)
-            if outcome == STALE:  # no chain may rest on it
+            result = await self._asker.ask(self._route, text, rtype, 0)
+            if result.outcome == STALE:  # no chain may rest on it
                 raise ResolutionError(codes.EDE_NO_REACHABLE_AUTHORITY, "its source fails")
         except (BogusError, BudgetError):
             raise
         except ResolutionError as error:
             message = f"cannot get the {type_name(rtype)} of {text_of(name)}: {error}"
             raise ResolutionError(error.code, message, True) from None
-        records = with_age(entry.answer, now - entry.stored).records(question_for(text, rtype))
-        return Fetched(entry.answer.rcode, list(records), entry.security == SECURE)
+        entry = result.entry
+        records = with_age(entry.answer, result.now - entry.stored).records(
+            question_for(text, rtype)
+        )
+        return ValidatedAnswer(entry.answer.rcode, list(records), entry.security == SECURE)
 
 
 class RouteValidator:
     """Validates the answers of one route, with keys that came by that route."""
 
-    def __init__(
-        self, route: Route, root: RootAnchors, clock: Clock, pacer: Pacer, longest: int
-    ) -> None:
+    def __init__(self, route: Route, root: RootAnchors, clock: Clock, longest: int) -> None:
         assert route.trust
         self.chain = Chain(route.trust, root, longest)
-        self.pacer = pacer
         self._route, self._clock = route, clock
         self._proofs = ProofCache(longest) if route.recurses else None
-        self._time_servers = frozenset(route.trust.time_servers)
+        self._time_servers = tuple(f".{name}" for name in route.trust.time_servers)
         self._next_clock_warning = 0.0
 
     async def check(
-        self, asker: Asker, found: Found, terms: Terms
+        self, asker: Asker, found: SourceAnswer, terms: CacheTerms
     ) -> tuple[int, list[ResourceRecord], int]:
         """Return the RCODE, records and flags to serve, and fill in `terms`."""
         question = asker.request.question
@@ -95,7 +94,7 @@ class RouteValidator:
             is_time_server = self._is_time_server(question)
             if is_time_server:
                 found = await _to_the_end(asker, found)
-            context = _Context(asker, self._route, self._clock, self.pacer)
+            context = _Context(asker, self._route, self._clock)
             parts = (question, found.rcode, found.records, context, found.reply is not None)
             try:
                 judgement = await Validation(self.chain, *parts).judge()
@@ -116,22 +115,7 @@ class RouteValidator:
             self._proofs.add(judgement, self._clock.now(), terms.keep_for)
         return judgement.rcode, judgement.records, AD
 
-    def check_insecure(self, question: bytes, terms: Terms) -> bool:
-        """Whether a plain answer's zone is known to be insecure. If so, `terms` has the verdict."""
-        _, reason, until = self.chain.start_for(name_of(question), self._clock)
-        if reason:
-            terms.security = INSECURE
-            terms.valid_for = int(min(terms.valid_for, until - self._clock.wall()))
-        return bool(reason)
-
-    def check_signed(self, records: list[Span], terms: Terms, budget: Budget) -> bool:
-        """Whether keys at hand prove a plain answer. If so, `terms` has the verdict."""
-        left = self.chain.verify_with_known_keys(records, self._clock, budget)
-        if left is not None:
-            terms.security, terms.valid_for = SECURE, left
-        return left is not None
-
-    def from_proofs(self, question: bytes) -> Found | None:
+    def from_proofs(self, question: bytes) -> SourceAnswer | None:
         if self._proofs is None or self._proofs.is_empty or not question.endswith(b"\0\1"):
             return None
         name, qtype = name_of(question), question[-4] << 8 | question[-3]
@@ -140,13 +124,13 @@ class RouteValidator:
         denial = None if reason else self._proofs.answer(name, qtype, anchor, self._clock.now())
         if denial is None:
             return None
-        return Found(denial.rcode, denial.records, None, "", is_derived=True, is_proven=True)
+        return SourceAnswer(denial.rcode, denial.records, None, "", is_derived=True, is_proven=True)
 
     def _is_time_server(self, question: bytes) -> bool:
         """A board without a clock needs such an address before anything can validate."""
-        if int.from_bytes(question[-4:-2]) not in (A, AAAA) or int.from_bytes(question[-2:]) != IN:
+        if not f".{names.to_text(question[:-4])}".endswith(self._time_servers):
             return False
-        return not self._time_servers.isdisjoint(names.suffixes(names.to_text(question[:-4])))
+        return int.from_bytes(question[-4:-2]) in (A, AAAA) and int.from_bytes(question[-2:]) == IN
 
     def _blame_the_clock(
         self, question: bytes, error: BogusError, is_time_server: bool
@@ -165,7 +149,46 @@ class RouteValidator:
         return error if error.is_inherited else BogusError(error.code, f"{error}; {says}")
 
 
-async def _to_the_end(asker: Asker, found: Found) -> Found:
+class Validators:
+    """One validator for each route that validates, and what they share: the root's keys, and
+    the knowledge of which upstreams strip signatures.
+    """
+
+    def __init__(self, lookups: Lookups) -> None:
+        self.root = RootAnchors([])
+        self.on_root: Callable[[RootAnchors], None] = lambda _: None  # is told of a new one
+        self._lookups = lookups
+        lookups.fails_sentinel = lambda name: self.root.fails_sentinel(name)
+        self.strippers = Strippers(lookups)
+        self._by_tag: dict[bytes, RouteValidator] = {}
+        self._longest = 0
+
+    def configure(self, routes: list[Route], config: Config) -> None:
+        anchors = [
+            ds for route in routes if route.trust for ds in dict(route.trust.anchors).get("", ())
+        ]
+        root = RootAnchors(set(anchors))
+        longest = int(min(config.cache.max_negative_ttl, config.cache.max_ttl))
+        if (root.state.configured, longest) != (self.root.state.configured, self._longest):
+            self._by_tag, self._longest = {}, longest
+        if root.state.configured != self.root.state.configured:
+            self.root = root
+            self.on_root(root)
+        tags = {route.tag for route in routes}
+        self._by_tag = {tag: item for tag, item in self._by_tag.items() if tag in tags}
+
+    def flush(self) -> None:
+        self._by_tag = {}
+
+    def for_route(self, route: Route) -> RouteValidator:
+        validator = self._by_tag.get(route.tag)
+        if validator is None:
+            parts = (self.root, self._lookups.clock, self._longest)
+            validator = self._by_tag[route.tag] = RouteValidator(route, *parts)
+        return validator
+
+
+async def _to_the_end(asker: Asker, found: SourceAnswer) -> SourceAnswer:
     """Complete a time server's aliases. As a question of its own, a target is not exempt."""
     question = asker.request.question
     seen = {name_of(question)}

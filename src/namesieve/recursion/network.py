@@ -7,7 +7,6 @@ from namesieve.recursion.delegations import Delegations
 from namesieve.recursion.options import RecursionOptions
 from namesieve.recursion.servers import NameServers
 from namesieve.upstream.link import Dialer
-from namesieve.upstream.timers import TimerWheel
 from namesieve.wire.codes import EDE_OTHER
 
 MAX_IN_FLIGHT = 100  # questions to one zone, for all clients
@@ -72,5 +71,4 @@ class Network:
         self.servers = NameServers(options.port, dialer)
         self.slots = ZoneSlots()
         self.delegations = Delegations()
-        self.wheel = TimerWheel(dialer.clock)
         self.queries = 0

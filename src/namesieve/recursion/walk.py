@@ -2,14 +2,12 @@
 
 import asyncio
 import logging
-from functools import partial
 
 import msgspec
 
 from namesieve.errors import BudgetError, ResolutionError
 from namesieve.recursion import responses
 from namesieve.recursion.delegations import Delegation, delegation_in, note_own_servers
-from namesieve.recursion.headstart import HeadStart, head_start
 from namesieve.recursion.network import TIME_LIMIT, Network
 from namesieve.recursion.options import RecursionOptions
 from namesieve.recursion.renewal import Renewals
@@ -54,7 +52,6 @@ class Recursor:
         self.trouble: str | None = None  # why the root's servers did not answer
         self._clock = dialer.clock
         self.network = Network(options, dialer)
-        self.head_start = partial(head_start, self.network)
         self._delegations = self.network.delegations
         hints = {
             name: [ip for ip in ips if options.has_family_of(ip) and ip not in options.own]
@@ -117,15 +114,13 @@ class Recursor:
         qtype: int,
         context: WalkContext,
         avoided: frozenset[str] = frozenset(),
-        head: HeadStart | None = None,
     ) -> Resolved:
         """The `avoided` addresses are not asked for the answer. Raises ResolutionError."""
         if self.trouble:
             self.check_root()
         try:
-            while not (resolved := await self._walk(name, qtype, context, avoided, head)):
+            while not (resolved := await self._walk(name, qtype, context, avoided)):
                 context.budget.spend("referrals")
-                head = None
             return resolved
         except ResolutionError as error:
             if self.trouble == INTERCEPTED and not isinstance(error, BudgetError):
@@ -138,21 +133,16 @@ class Recursor:
         qtype: int,
         context: WalkContext,
         avoided: frozenset[str],
-        head: HeadStart | None,
     ) -> Resolved | None:
         """Return None if a zone on the way turns out to have moved."""
         clock, budget = self._clock, context.budget
-        if head and head.network is not self.network:  # a reload has come between
-            head.release()
-            head = None
         holder = name.partition(".")[2] if qtype == DS else name  # DS is the parent's record
-        delegation = head.delegation if head else self._delegations.closest(holder, clock.now())
-        delegation = delegation or await self._primed_root()
+        delegation = self._delegations.closest(holder, clock.now()) or await self._primed_root()
         budget.deadline = budget.deadline or clock.now() + TIME_LIMIT
         known, probes = delegation.zone, 0 if self.options.minimise else MAX_PROBES
         above: Delegation | None = None  # which has referred a probe, and may not the whole name
         while True:
-            probe = name if head else _next_probe(name, known, probes)
+            probe = _next_probe(name, known, probes)
             if probe != name:
                 if probe in self._probes:
                     await self._await_probe(probe)
@@ -166,19 +156,18 @@ class Recursor:
                 probes += 1
             try:
                 if probe == name:
-                    step = await self._ask(context, delegation, name, qtype, avoided, head)
+                    step = await self._ask(context, delegation, name, qtype, avoided)
                 else:
                     step = await self._probe(context, delegation, probe)
             except ResolutionError as error:
                 if delegation.is_replaced:
                     return None
                 if above is not None and not isinstance(error, BudgetError):
-                    step = await self._ask(context, above, name, qtype, avoided, None)
+                    step = await self._ask(context, above, name, qtype, avoided)
                     if step.outcome == responses.FINAL:
                         self._delegations.withdraw(delegation)
                         return self._resolved(step, above, name, qtype)
                 raise
-            head = None
             if step.outcome == responses.REFERRAL:
                 budget.spend("referrals")
                 above = delegation if probe != name and "." in delegation.zone else None
@@ -205,13 +194,10 @@ class Recursor:
         name: str,
         qtype: int,
         avoided: frozenset[str],
-        head: HeadStart | None,
     ) -> Step:
         question = ZoneQuestion(
             self.network, context, delegation, name, qtype, self._renew, avoided
         )
-        if head:
-            question.take_over(head)
         step = await question.ask()
         if step.detail in (responses.REFERS_TO_ITSELF, responses.SPEAKS_FROM_ABOVE) and step.ip:
             # That is NODATA from a server that owns the name, and lame from any other.

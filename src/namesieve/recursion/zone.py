@@ -10,12 +10,12 @@ from namesieve.errors import BudgetError, ResolutionError, UpstreamError
 from namesieve.recursion import responses
 from namesieve.recursion.choice import NO_ROUTE, TCP_AT, UDP_TRIES, AddressChoice
 from namesieve.recursion.delegations import Delegation
-from namesieve.recursion.headstart import HeadStart, ServerQuery
 from namesieve.recursion.network import MAX_IN_FLIGHT, TIME_LIMIT, TIME_LIMIT_TRIPS, Network
 from namesieve.recursion.responses import DOUBTFUL, LAME
 from namesieve.recursion.servers import NameServer
 from namesieve.system.budget import Budget
 from namesieve.system.tasks import start_task
+from namesieve.upstream.link import Transaction
 from namesieve.wire import codes
 from namesieve.wire.query import Request, question_for
 from namesieve.wire.scan import Message
@@ -60,6 +60,30 @@ class WalkContext(Protocol):
 
 # Has the parent asked about a zone again. It returns the task for that, if there is one.
 Renew = Callable[[WalkContext, Delegation], "asyncio.Task[None] | None"]
+
+
+class ServerQuery(Transaction):
+    """One query, from a port of its own."""
+
+    __slots__ = ("_owner", "is_last_resort", "server")
+
+    def __init__(
+        self, owner: "ZoneQuestion", server: NameServer, request: Request, is_last_resort: bool
+    ) -> None:
+        super().__init__(request)
+        self._owner = owner
+        self.server = server
+        self.is_last_resort = is_last_resort  # over TCP, as UDP stays silent
+
+    def finish(self, result: Message | UpstreamError) -> None:
+        self._owner.take(self, result)
+
+    def note_life(self) -> None:
+        self._owner.note_reply(self)
+
+    def note_malformed(self) -> None:
+        if self.request.use_edns:
+            self._owner.take(self, None)
 
 
 class ZoneQuestion:
@@ -112,15 +136,6 @@ class ZoneQuestion:
             return doubtful
         raise self._error()
 
-    def take_over(self, head: HeadStart) -> None:
-        query, ip = head.query, head.query.server.ip
-        query.owner, self._has_slot = self, True
-        self._sent.append(query)
-        self._choice.tries[ip] = 1
-        self._choice.names = {ip: ip} | self._choice.names  # its look-up may have just expired
-        for result in head.results:
-            self.take(query, result)
-
     def may_have_been_dropped(self) -> bool:
         """Some load balancers drop what they have no record for. No root or TLD does."""
         return "." in self._zone and bool(self._choice.silent())
@@ -143,6 +158,9 @@ class ZoneQuestion:
         if self._delegation.is_replaced:
             return False
         server, is_good = choice.next_server()
+        if server is not None and is_good and not choice.tries:
+            await self._query(server, False)
+            return True
         if not is_good:
             if search := choice.next_search():
                 if await self._search(*search):
@@ -253,10 +271,9 @@ class ZoneQuestion:
             still_open = [query for query in self._sent if query.link]
             if len(still_open) >= MAX_OPEN:
                 still_open[1].cancel()  # the first stays, as the link may just be slow
-        self._sent.append(query := ServerQuery(self, server, request))
+        self._sent.append(query := ServerQuery(self, server, request, is_tcp))
         self._network.queries += 1
-        query.is_last_resort = is_tcp
-        if query.is_last_resort or (stepwise and stepwise.tcp):
+        if is_tcp or (stepwise and stepwise.tcp):
             server.transport.tcp.send(query)
         else:
             server.transport.new_link().add(query)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from namesieve.cache.entry import Entry, Limits, entry_from
 from namesieve.pipeline.decision import Decision
+from namesieve.pipeline.result import LookupResult
 from namesieve.querylog.events import FORWARDED
 from namesieve.rules.validity import read_query
 from namesieve.rules.view import View
@@ -37,7 +38,7 @@ def rehearse(
     while decision.route is not None:
         followed = len(decision.alias_chain.targets) if decision.alias_chain else 0
         entry = _entry(decision.question, tuple(cnames[followed:]), tuple(addresses))
-        decision.take(entry, FORWARDED, "", 0)
+        decision.take(LookupResult(entry, FORWARDED, 0))
     return decision
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from namesieve.cache.entry import Entry
 from namesieve.cache.memory import cache_key
 from namesieve.config.settings import Settings
-from namesieve.pipeline.lookup import FutureWaiter, Lookups
+from namesieve.pipeline.lookup import Lookups
 from namesieve.rules.rule import Route
 from namesieve.rules.view import MAX_ALIASES
 from namesieve.system.address import RECURSIVE, parse_ip
@@ -71,9 +71,7 @@ class Bootstrap:
         return found or await self.upstream_host(host)
 
     async def ask(self, route: Route, name: str, rtype: int, budget: Budget) -> Entry:
-        waiter, now = FutureWaiter(budget, None), int(self._pool.clock.now())
-        self._lookups.ask(route, question_for(name, rtype), 0, False, b"", waiter, now)
-        return (await waiter.future)[0]
+        return (await self._lookups.answer(route, question_for(name, rtype), budget)).entry
 
     def forget(self, route: Route, name: str, rtype: int) -> None:
         """Drop the cached answer that `ask` would give."""

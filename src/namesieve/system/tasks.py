@@ -13,15 +13,20 @@ T = TypeVar("T")
 _running: set[asyncio.Task[Any]] = set()
 
 
-def start_task(work: Coroutine[Any, Any, T], name: str) -> asyncio.Task[T]:
-    """Run it on the current loop. If it raises, the log says "NAME stopped" with the cause."""
-    task = asyncio.create_task(work, name=name)
-    _running.add(task)
-    task.add_done_callback(_finished)
+def start_task(
+    work: Coroutine[Any, Any, T], name: str, group: set[asyncio.Task[Any]] = _running
+) -> asyncio.Task[T]:
+    """Run it on the current loop. If it raises, the log says "NAME stopped" with the cause.
+
+    It is in `group` until it ends.
+    """
+
+    def finished(task: asyncio.Task[Any]) -> None:
+        group.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("%s stopped: %s", name, type(error).__name__, exc_info=error)
+
+    task = asyncio.get_running_loop().create_task(work, name=name)
+    group.add(task)
+    task.add_done_callback(finished)
     return task
-
-
-def _finished(task: asyncio.Task[Any]) -> None:
-    _running.discard(task)
-    if not task.cancelled() and (error := task.exception()):
-        log.error("%s stopped: %s", task.get_name(), type(error).__name__, exc_info=error)

@@ -29,8 +29,6 @@ cdef class Resolution(Scheduled):
 
     @cython.locals(upstream=Upstream, now=double)
     cpdef start(self)
-    @cython.locals(upstream=Upstream, query=UpstreamQuery, wake=double)
-    cdef bint _start_as_usual(self, double now) except -1
     @cython.locals(upstream=Upstream, reply=Message, now=double)
     cpdef take(self, UpstreamQuery query, result)
     @cython.locals(query=UpstreamQuery)

@@ -84,34 +84,13 @@ class Resolution(Scheduled):
 
     def start(self) -> None:
         now = self._started = self._pool.clock.now()
-        if not self._start_as_usual(now):
-            self._proceed(now)
+        self._proceed(now)
         # An upstream that is set aside or seldom used gets a copy, for which nobody waits.
         for upstream in self._upstreams:
             if now < upstream.next_probe or self._is_settled or self._latest(upstream) is not None:
                 continue
             if upstream.is_set_aside or self._pool.strategy == "fastest":
                 self._send(upstream, self._request, now, False)
-
-    def _start_as_usual(self, now: float) -> bool:
-        """With all upstreams in order, little needs working out until a reply is overdue."""
-        for upstream in self._upstreams:
-            if upstream.is_set_aside or upstream.check is not None:
-                return False
-        if not self._upstreams:
-            return False
-        self._is_busy = True
-        self._ask_next(self._upstreams, now)
-        self._is_busy = False
-        if self._failed:
-            return False
-        wake = now + self._pool.timeout
-        if len(self._queries) < len(self._upstreams):
-            wake = min(wake, self._next_upstream)
-        for query in self._queries:
-            wake = min(wake, self._resend_time(query))
-        self._pool.timers.schedule(self, wake, now)
-        return True
 
     def wake(self, now: float) -> None:
         self._proceed(now)

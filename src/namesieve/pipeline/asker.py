@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import msgspec
 
-from namesieve.cache.entry import Entry
+from namesieve.pipeline.result import LookupResult
 from namesieve.rules.rule import Route
 from namesieve.system.budget import Budget
 from namesieve.wire.query import Request
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from namesieve.recursion.zone import Step
 
 
-class Found(msgspec.Struct):
+class SourceAnswer(msgspec.Struct):
     """An answer as its source gave it."""
 
     rcode: int
@@ -37,11 +37,12 @@ class Asker(Protocol):
     route: Route
     request: Request
 
-    async def ask(
-        self, route: Route, name: str, rtype: int, flags: int
-    ) -> tuple[Entry, str, int]: ...
+    async def ask(self, route: Route, name: str, rtype: int, flags: int) -> LookupResult: ...
 
-    async def ask_apart(self, question: bytes) -> Found | None: ...
+    async def take_turn(self) -> None:
+        """Called before slow work, so that other queries can go first."""
+
+    async def ask_apart(self, question: bytes) -> SourceAnswer | None: ...
 
     async def addresses(self, name: str, rtype: int) -> tuple[list[str], int] | None: ...
 

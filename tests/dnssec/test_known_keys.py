@@ -1,4 +1,4 @@
-"""An answer in a zone whose keys are known is served as the full validation would serve it."""
+"""Odd answers and mishaps in a zone whose keys are known."""
 
 import struct
 
@@ -6,7 +6,7 @@ import dns.edns
 import pytest
 
 from namesieve.dnssec import signatures
-from namesieve.pipeline import nested
+from namesieve.pipeline import sources
 from tests.support.messages import error_text, status, values
 from tests.support.signed import judged, made_up, security
 
@@ -56,7 +56,7 @@ def test_a_signature_that_ends_while_it_is_checked(validating, truth, monkeypatc
     assert (security(reply), reply.answer[0].ttl) == ("secure", 0)
 
 
-@pytest.mark.parametrize(("owner", "name"), [(nested, "forwarded"), (signatures, "verify")])
+@pytest.mark.parametrize(("owner", "name"), [(sources.Sources, "fetch"), (signatures, "verify")])
 def test_a_fault_of_our_own_leaves_nobody_waiting(validating, monkeypatch, caplog, owner, name):
     server = validating()
     assert judged(server, "other.good.zz.") == "secure"

@@ -1,4 +1,4 @@
-"""A new name of a known zone is asked for before any walk, and fares as it would in one."""
+"""A new name of a zone whose servers are known, while things change."""
 
 import asyncio
 import gc

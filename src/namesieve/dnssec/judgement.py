@@ -382,7 +382,7 @@ class Validation:
             signature = signatures.verify(rrset, zone, keys, context.wall(), context.budget)
         if rrset.wildcard_for(signature) and rrset.records[0].section == AUTHORITY:
             raise BogusError(codes.EDE_BOGUS, f"the proof {rrset} is made from a wildcard")
-        left = signatures.seconds_until(signature.expiration, context.wall())
+        left = max(signatures.seconds_until(signature.expiration, context.wall()), 0)
         self._kept[rrset] = min(signature.ttl, signature.record.ttl, left)  # RFC 4035 5.3.3
         self._result.valid_for = min(self._result.valid_for, left)
         # The others are not checked, but a client that validates may need them.
