@@ -2,8 +2,6 @@ cimport cython
 
 from namesieve.cache.entry cimport Entry, Limits, entry_from
 from namesieve.cache.memory cimport Cache, cache_key
-from namesieve.upstream.pool cimport Pool
-from namesieve.upstream.replies cimport failure_in
 from namesieve.wire.query cimport Request
 from namesieve.wire.scan cimport Message
 
@@ -19,9 +17,8 @@ cdef class Waiter:
     cpdef take(self, result)
 
 cdef class Lookups:
-    cdef public object clock, shared, failures, new_nested, on_flush, fails_sentinel
+    cdef public object clock, pool, shared, failures, new_nested, on_flush, fails_sentinel
     cdef public Cache cache
-    cdef public Pool pool
     cdef public dict pending
     cdef public long long waiting, flushes
     cdef Limits _limits

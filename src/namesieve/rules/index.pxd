@@ -3,10 +3,9 @@ cimport cython
 from namesieve.wire.octets cimport backwards
 
 cdef class Shard:
-    cdef object _parts, _prefixes, _shapes
-    cdef const unsigned int[::1] _lines, _links
+    cdef object _parts, _prefixes, _shapes, _lines, _links
 
-    @cython.locals(prefix=str, found=list, position=Py_ssize_t, slot=Py_ssize_t)
+    @cython.locals(prefix=str, found=list, position=Py_ssize_t)
     cpdef list find(self, str name, str key)
 
 cdef class Index:

@@ -20,6 +20,6 @@ cdef class Records:
 
     @cython.locals(node=Node, hiding=Node)
     cpdef Node find(self, str name, qtype)
-    @cython.locals(nodes=list, suffix=str, dot=Py_ssize_t)
+    @cython.locals(nodes=list, narrower=list, suffix=str, dot=Py_ssize_t)
     cdef list _covering(self, str name)
     cdef bint _may_be_wild(self, str name)

@@ -245,15 +245,17 @@ class Records:
             if name in self._apex:
                 nodes.append(self._apex[name])
             suffix = name if "." in name or not name else f"{name}.{DOTLESS}"
+            narrower = [name]  # than the suffix
             while suffix:
                 dot = suffix.find(".")
                 suffix = suffix[dot + 1 :] if dot >= 0 else ""
                 node = self._below.get(suffix)
-                if node is not None and not self._is_left_out(name, _below(name, suffix), node):
+                if node is not None and not self._is_left_out(name, narrower, node):
                     nodes.append(node)
                 node = self._apex.get(suffix)
-                if node is not None and not self._is_left_out_below(name, suffix, node):
-                    nodes.append(node)
+                if node is not None and not self._is_left_out(name, narrower, node):
+                    nodes += [] if self._has_hole_below(suffix, node) else [node]
+                narrower.append(suffix)
         for pieces, node in self._globs.items():
             if glob_matches(pieces, name) and not self._is_left_out(name, _in(name, pieces), node):
                 nodes.append(node)
@@ -276,24 +278,18 @@ class Records:
         }
         return all(source in files for source, _ in node.records.values())
 
-    def _is_left_out_below(self, name: str, apex: str, node: Node) -> bool:
+    def _has_hole_below(self, apex: str, node: Node) -> bool:
         """A rule for `*.name` is narrower than a record for `.name`, too."""
-        holes = self._holes.get(apex, set())
-        if holes and all((source, BELOW) in holes for source, _ in node.records.values()):
-            return True
-        return self._is_left_out(name, _below(name, apex), node)
+        holes = self._holes.get(apex)
+        if not holes:
+            return False
+        return all((source, BELOW) in holes for source, _ in node.records.values())
 
     def find_all(self, name: str) -> list[Node]:
         nodes = [self._exact.get(name), self._apex.get(name)]
         nodes += [table.get(up) for up in levels(name)[1:] for table in (self._below, self._apex)]
         nodes += [node for pieces, node in self._globs.items() if glob_matches(pieces, name)]
         return [node for node in nodes if node]
-
-
-def _below(name: str, wildcard: str) -> list[str]:
-    """The domains of a name that are narrower than a wildcard's."""
-    domains = levels(name)
-    return domains[: domains.index(wildcard)]
 
 
 def _in(name: str, glob: tuple[str, ...]) -> list[str]:

@@ -2,7 +2,6 @@ cimport cython
 
 from namesieve.upstream.health cimport Upstream
 from namesieve.upstream.link cimport Link, Transaction
-from namesieve.upstream.replies cimport failure_in
 from namesieve.upstream.timers cimport Scheduled, TimerWheel
 from namesieve.wire.query cimport Request
 from namesieve.wire.scan cimport Message

@@ -1,7 +1,6 @@
 cimport cython
 
 from namesieve.upstream.link cimport Link, Transaction, Transport, random_id
-from namesieve.upstream.readers cimport add_reader, remove_reader
 from namesieve.wire.scan cimport Message, scan
 
 cdef int MAX_REPLY, OPEN_PER_PORT, OWN_PORTS, SHARED_PORTS
