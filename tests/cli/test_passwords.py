@@ -1,6 +1,8 @@
 import contextlib
 import pathlib
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -54,6 +56,21 @@ def test_the_log_of_a_failed_reload_quotes_no_password(launch, write):
     config.write_text('upstreams = ["htps://me:s3cret@127.0.0.1/dns-query"]')
     server.wait_for("last good")
     assert "s3cret" not in server.log
+
+
+def test_a_traceback_in_the_log_quotes_no_password():
+    script = """
+from namesieve.cli import terminal
+try:
+    raise ValueError("https://me:s3cret@h.test/a")
+except ValueError:
+    terminal.start_logging().exception("internal error in %s", "https://me:s3cret@h.test/b")
+terminal.flush_log()
+"""
+    log = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert "internal error in https://h.test/b" in log
+    assert "ValueError: https://h.test/a" in log
+    assert "s3cret" not in log
 
 
 def test_no_output_or_file_has_an_upstreams_token(launch, write, certificates):

@@ -6,18 +6,9 @@ import logging
 import sys
 
 from namesieve.config.schema import Config
-from namesieve.errors import without_passwords
-
-
-def _hide_passwords(record: logging.LogRecord) -> bool:
-    record.msg, record.args = without_passwords(record.getMessage()), None
-    if record.exc_info:
-        record.exc_text = without_passwords(logging.Formatter().formatException(record.exc_info))
-    return True
 
 
 def prepare() -> None:
-    logging.getLogger("namesieve").addFilter(_hide_passwords)
     # A reload runs in a thread, which by default would hold up an answer for 5 ms at a time.
     sys.setswitchinterval(0.0002)
     if sys.platform == "win32":

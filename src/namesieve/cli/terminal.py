@@ -12,6 +12,7 @@ import time
 import click
 import msgspec
 
+from namesieve.errors import without_passwords
 from namesieve.wire.text import printable
 
 _COLOURS = {logging.WARNING: "yellow", logging.ERROR: "red"}
@@ -99,14 +100,14 @@ def log_line(text: str) -> None:
 
 
 class _Handler(logging.Handler):
-    """Writes log records to the terminal as safe text."""
+    """Writes log records to the terminal as safe text, without passwords."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        text = printable(record.getMessage())
+        text = printable(without_passwords(record.getMessage()))
         if colour := _COLOURS.get(record.levelno):
             text = click.style(record.levelname.lower() + ": ", fg=colour, bold=True) + text
         if record.exc_info:
-            trace = logging.Formatter().formatException(record.exc_info)
+            trace = without_passwords(logging.Formatter().formatException(record.exc_info))
             text += "".join("\n  " + printable(line) for line in trace.split("\n"))
         log_line(text)
 
