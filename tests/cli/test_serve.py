@@ -1,6 +1,7 @@
 import os
 import pty
 import re
+import resource
 import shlex
 import signal
 import subprocess
@@ -202,6 +203,16 @@ def test_init_writes_the_default_config_once(launch):
     server = launch("-p0", *NOWHERE)
     assert values(server.ask("a.test")) == ["127.0.0.1"]
     assert path in server.log
+
+
+def test_init_leaves_no_half_config_on_a_full_disk():
+    def fill_the_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+
+    no_bytecode = {**os.environ, "PYTHONDONTWRITEBYTECODE": "1"}  # or that would be cut short too
+    result = run("init", "c.toml", preexec_fn=fill_the_disk, env=no_bytecode)
+    assert (result.returncode, "cannot write c.toml" in result.stderr) == (1, True)
+    assert not os.path.exists("c.toml")
 
 
 def test_a_log_that_nobody_reads_stops_nothing():

@@ -27,15 +27,23 @@ def command(path: str | None, config: str | None) -> int:
         return 0
     if os.path.isdir(path):
         path = os.path.join(path, "namesieve.toml")
-    try:
-        make_folder(os.path.dirname(path) or ".")
-        with open(path, "x", encoding="utf-8") as file:
-            give_to_folders_owner(file.fileno(), path)
-            file.write(starter)
-    except OSError as error:
-        if isinstance(error, FileExistsError) and os.path.lexists(path):
-            raise ConfigError(f"{path} exists already; edit it, or name another file") from None
-        raise ConfigError(f"cannot write {path}: {error.strerror}; name another file") from None
+    write_new_config(path, starter)
     flag = "" if path == default_path() else f" -c {path}"
     echo(f"wrote {path}\nedit it, then run: namesieve serve{flag}")
     return 0
+
+
+def write_new_config(path: str, text: str) -> None:
+    is_ours = False
+    try:
+        make_folder(os.path.dirname(path) or ".")
+        with open(path, "x", encoding="utf-8") as file:
+            is_ours = True
+            give_to_folders_owner(file.fileno(), path)
+            file.write(text)
+    except OSError as error:
+        if is_ours:  # half a config may load, and block less than it should
+            os.remove(path)
+        elif os.path.lexists(path):
+            raise ConfigError(f"{path} exists already; edit it, or name another file") from None
+        raise ConfigError(f"cannot write {path}: {error.strerror}; name another file") from None
