@@ -68,6 +68,8 @@ def test_bad_addresses(typed):
         ("[records]\n'a.test' = 'TXT \"v=1\"; k=rsa'", "inside the quotes"),
         ('block = ["<html>"]', "c.toml:1: block: cannot use '<html>'"),
         ("[[temporary]]\nuntil = 0001-01-01T00:00:00\nblock = ['a.test']", "c.toml:2: .*1971"),
+        ("[[temporary]]\nuntil = 0001-01-01T00:00:00\ninsecure = ['a.test']", "c.toml:2: .*1971"),
+        ("[[rules]]\nuntil = 9999-01-01T00:00:00Z", r"c.toml:2: rules\[1\].until: .*9000"),
         ('[[lists]]\nsource = "ftp://a.test/list"', "a file's path, or an http"),
         ('[records]\n"a b" = "10.0.0.1"', "not a domain name"),
         ('block = [\n"a.test",\n"a b c",\n]', "c.toml:3: block: cannot use 'a b c'"),

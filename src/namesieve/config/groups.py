@@ -173,8 +173,6 @@ class GroupBuilder:
                 self._places.require(
                     (*key, "group"), "group", item.group, [DEFAULT_GROUP, *config.groups]
                 )
-            if not 1971 <= item.until.year <= 9000:
-                raise self._places.error((*key, "until"), "give a year from 1971 to 9000")
             for rules in self._inline_rules(key, item.block, item.allow):
                 yield item.group, rules, Expiry(item.until.timestamp())
 

@@ -53,8 +53,6 @@ def _check(places: Places, key: Key, item: RulesConfig) -> None:
         raise places.error(key, "it has both a group and a client; keep one")
     if item.except_groups and (item.group is not None or item.client is not None):
         raise places.error((*key, "except_groups"), "only a rule for everyone has it; remove it")
-    if item.until and not 1971 <= item.until.year <= 9000:
-        raise places.error((*key, "until"), "give a year from 1971 to 9000")
     if item.extra_time and item.until is None and item.schedule is None:
         raise places.error((*key, "extra_time"), "it needs an end; add until")
 

@@ -4,6 +4,7 @@ import difflib
 import re
 import typing
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any, TypeVar
 
 import msgspec
@@ -140,7 +141,10 @@ def _value(kind: Any, value: object, key: Key, places: Places) -> object:
     try:
         if kind in (Duration, Size):
             return kind.parse(value)
-        return msgspec.convert(value, kind)
+        converted = msgspec.convert(value, kind)
+        if isinstance(converted, datetime) and not 1971 <= converted.year <= 9000:
+            raise ValueError("give a year from 1971 to 9000")
+        return converted
     except msgspec.ValidationError as error:
         raise places.error(key, _reword(str(error), kind, value)) from None
     except ValueError as error:
