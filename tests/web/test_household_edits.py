@@ -215,3 +215,15 @@ def test_a_secret_stays_with_its_own_server():
     ):
         with pytest.raises(ConfigError, match="no secret is stored"):
             edit(text, "set_upstreams", upstreams=[elsewhere])
+
+
+@pytest.mark.parametrize(
+    ("table", "op", "fields"),
+    [
+        ("records", "add_record", {"pattern": "nas", "value": "10.0.0.2"}),
+        ("routes", "set_upstreams", {"of": "route", "name": "nas", "upstreams": ["10.0.0.2"]}),
+    ],
+)
+def test_a_name_that_starts_an_unquoted_one_is_refused_with_the_mend(table, op, fields):
+    with pytest.raises(ConfigError, match=f"put the {table} below nas in quotes"):
+        edit(f'[{table}]\nnas.home = "10.0.0.1"', op, **fields)

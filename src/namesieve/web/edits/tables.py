@@ -5,6 +5,8 @@ from typing import Any
 
 import tomlkit
 
+from namesieve.errors import ConfigError
+
 
 def table_at(document: Any, path: Sequence[str], inline: bool) -> Any:
     """Make it if it is missing. `inline` is for a layout that can take no new [table]."""
@@ -16,6 +18,34 @@ def table_at(document: Any, path: Sequence[str], inline: bool) -> Any:
                 document[key] = tomlkit.table(is_super_table=depth < len(path))
         document = document[key]
     return document
+
+
+def value_at(document: Any, path: Sequence[str]) -> Any:
+    """An empty table if it is missing."""
+    for key in path:
+        document = document.get(key, {})
+    return document
+
+
+def path_of_name(document: Any, key: str, name: str) -> tuple[str, ...]:
+    """Where a domain name is or will be, in `[records]` or `[routes]`."""
+    table = document.get(key, {})
+    if path := _stored_path(table, name):
+        return (key, *path)
+    if name in table:
+        raise ConfigError(f"put the {key} below {name} in quotes in the config first")
+    return key, name
+
+
+def _stored_path(table: Any, name: str) -> tuple[str, ...]:
+    """A name without quotes is stored as nested tables."""
+    for key, value in table.items():
+        if key == name and not isinstance(value, dict):
+            return (key,)
+        is_on_the_way = isinstance(value, dict) and name.startswith(f"{key}.")
+        if is_on_the_way and (path := _stored_path(value, name[len(key) + 1 :])):
+            return (key, *path)
+    return ()
 
 
 def plain(value: Any) -> Any:

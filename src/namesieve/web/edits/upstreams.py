@@ -6,7 +6,7 @@ from namesieve.errors import ConfigError, shown_url
 from namesieve.system.address import parse_upstream
 from namesieve.web.changes import SetUpstreams
 from namesieve.web.edits.groups import put_in_group, require_group
-from namesieve.web.edits.tables import drop, put, table_at
+from namesieve.web.edits.tables import drop, path_of_name, put, table_at, value_at
 
 _HIDDEN = "***"
 
@@ -33,9 +33,10 @@ def key_of(change: SetUpstreams) -> tuple[str, ...]:
 def set_upstreams(document: Any, change: SetUpstreams, inline: bool) -> None:
     path, texts = key_of(change), None
     if change.of == "route":
-        path = ("routes", *_route_path(document.get("routes", {}), path[1]))
+        path = path_of_name(document, *path)
     if change.upstreams is not None:
-        stored = _stored_at(document, path)
+        old = value_at(document, path)
+        stored = [str(old)] if isinstance(old, str) else list(map(str, old))
         texts = [_restored(text.strip(), stored) for text in change.upstreams if text.strip()]
         texts = list(dict.fromkeys(texts))
     if change.of == "group":
@@ -52,24 +53,6 @@ def set_dnssec(document: Any, validate: bool | None, inline: bool) -> None:
         drop(document, "dnssec", "validate")
     else:
         put(table_at(document, ("dnssec",), inline), "validate", validate)
-
-
-def _route_path(routes: Any, domain: str) -> tuple[str, ...]:
-    """A domain without quotes is stored as nested tables."""
-    for key, value in routes.items():
-        if isinstance(value, dict) and domain.startswith(f"{key}."):
-            path = _route_path(value, domain[len(key) + 1 :])
-            if path[0] in value:
-                return (key, *path)
-    if isinstance(routes.get(domain), dict):
-        raise ConfigError(f"put the routes below {domain} in quotes in the config first")
-    return (domain,)
-
-
-def _stored_at(table: Any, path: tuple[str, ...]) -> list[str]:
-    for key in path:
-        table = table.get(key, {})
-    return [str(table)] if isinstance(table, str) else list(map(str, table))
 
 
 def _restored(text: str, stored: list[str]) -> str:
