@@ -113,8 +113,7 @@ class Tracer:
             reply = await self.ask(name, rtype)
         finally:
             self._sought.pop()
-        records = [r for r in reply.records if (r.section, r.type, r.rclass) == (ANSWER, rtype, IN)]
-        return None if reply.rcode else ([text.address_text(r.rdata) for r in records], 0)
+        return None if reply.rcode else (text.addresses_in(reply.records, rtype), 0)
 
     def note_step(self, step: Step) -> None:
         self._last = step

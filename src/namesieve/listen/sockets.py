@@ -5,13 +5,12 @@ import errno
 import socket
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import msgspec
 
 from namesieve.errors import StartError
 from namesieve.system import host
-from namesieve.system.address import PLAIN, Address, host_and_port
+from namesieve.system.address import PLAIN, Address, family_of, host_and_port, socket_address
 
 NO_SOCKET = 2
 BIND_FAILED = 3
@@ -76,12 +75,7 @@ def is_dual_stack(sock: socket.socket) -> bool:
 
 def is_present(address: Address) -> bool:
     """Whether the machine has this address now."""
-    try:
-        with socket.socket(_family(address.host), socket.SOCK_DGRAM) as probe:
-            probe.bind(_socket_address(address.host, 0))
-    except OSError:
-        return False
-    return True
+    return host.has_address(address.host)
 
 
 def require_one_present(bindings: Sequence[Binding]) -> None:
@@ -153,7 +147,7 @@ def _bind_set(address: Address, port: int, is_early: bool, is_shared: bool) -> l
     with contextlib.ExitStack() as undo:
         for kind, ip in _endpoints(address):
             try:
-                sock = socket.socket(_family(ip), kind)
+                sock = socket.socket(family_of(ip), kind)
             except OSError as error:
                 message = f"cannot make a socket for {address}: {error.strerror}"
                 raise StartError(message, NO_SOCKET) from None
@@ -172,28 +166,20 @@ def _bind_set(address: Address, port: int, is_early: bool, is_shared: bool) -> l
     return sockets
 
 
-def _family(ip: str) -> socket.AddressFamily:
-    return socket.AF_INET6 if ":" in ip else socket.AF_INET
-
-
-def _socket_address(ip: str, port: int) -> tuple[Any, ...]:
-    return socket.getaddrinfo(ip, port)[0][4] if "%" in ip else (ip, port)
-
-
 def _is_absence(error: OSError) -> bool:
     return isinstance(error, socket.gaierror) or error.errno in (errno.EADDRNOTAVAIL, errno.ENODEV)
 
 
 def _endpoints(address: Address) -> Iterable[tuple[socket.SocketKind, str]]:
     ip = address.ip
-    if address.scheme in (PLAIN, "udp", "quic"):
+    if "udp" in address.protocols:
         if ip and ip.is_unspecified and not HAS_PKTINFO:
             own = [item for item, _ in host.interfaces() if item.version == ip.version]
             usable = [str(item) for item in own if item.version == 4 or not item.is_link_local]
             yield from ((socket.SOCK_DGRAM, text) for text in usable or [address.host])
         else:
             yield socket.SOCK_DGRAM, address.host
-    if address.scheme not in ("udp", "quic"):
+    if "tcp" in address.protocols:
         yield socket.SOCK_STREAM, address.host
 
 
@@ -207,7 +193,7 @@ def _prepare(sock: socket.socket, ip: str, port: int, is_shared: bool) -> None:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
     elif sys.platform != "win32":  # where this option would let us take a port in use
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    sock.bind(_socket_address(ip, port))
+    sock.bind(socket_address(ip, port)[1])
     if sock.type == socket.SOCK_STREAM:
         sock.listen(_BACKLOG)
     sock.setblocking(False)

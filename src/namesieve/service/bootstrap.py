@@ -15,9 +15,9 @@ from namesieve.system.budget import Budget
 from namesieve.upstream.link import Dialer
 from namesieve.upstream.locate import by_system, by_upstreams
 from namesieve.wire.answer import Answer
-from namesieve.wire.codes import AAAA, ANSWER, A
+from namesieve.wire.codes import AAAA, A
 from namesieve.wire.query import question_for
-from namesieve.wire.text import address_text
+from namesieve.wire.text import addresses_in
 
 if TYPE_CHECKING:
     from namesieve.pipeline.sources import Sources
@@ -100,5 +100,4 @@ class Bootstrap:
 
 
 def _addresses(answer: Answer, name: str, rtype: int) -> list[str]:
-    records = answer.records(question_for(name, rtype))
-    return [address_text(r.rdata) for r in records if (r.section, r.type) == (ANSWER, rtype)]
+    return addresses_in(answer.records(question_for(name, rtype)), rtype)

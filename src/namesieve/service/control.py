@@ -19,7 +19,7 @@ from typing import Any
 import msgspec
 
 from namesieve.errors import NamesieveError
-from namesieve.system.files import replacing
+from namesieve.system import stored
 from namesieve.system.tasks import start_task
 from namesieve.wire.text import printable
 
@@ -32,13 +32,12 @@ RETRY_SECONDS = 10.0
 _MAX_CALLERS = 64
 
 
-class Contact(msgspec.Struct, frozen=True):
+class Contact(stored.Stored, frozen=True):
     """What a command needs to reach one running server."""
 
     pid: int
     port: int
     secret: str
-    version: int = 1
 
     def call(self, verb: str, seconds: float = 30, **arguments: object) -> Any:
         """This blocks. Raises OSError if the server is gone, and NamesieveError if it refuses."""
@@ -79,10 +78,9 @@ class ControlServer:
             self._retrying = start_task(self._publish_later(state_dir), "writing the contact file")
 
     def _publish(self, state_dir: str) -> None:
-        contacts(state_dir)
+        contacts(state_dir)  # clears away the files of killed servers
         path = os.path.join(state_dir, "running", f"{self.contact.pid}-{self.contact.port}.json")
-        with replacing(path) as file:
-            file.write(msgspec.json.encode(self.contact))
+        stored.save(path, self.contact)
         self._path = path
 
     async def _publish_later(self, state_dir: str) -> None:

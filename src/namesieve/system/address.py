@@ -44,6 +44,13 @@ class Address(msgspec.Struct, frozen=True):
         return parse_ip(self.host)
 
     @property
+    def protocols(self) -> set[str]:
+        """Which of udp and tcp it takes."""
+        if self.scheme == PLAIN:
+            return {"udp", "tcp"}
+        return {"udp"} if self.scheme in ("udp", "quic") else {"tcp"}
+
+    @property
     def tls_name(self) -> str:
         return self.name or self.host
 
@@ -61,9 +68,12 @@ class Address(msgspec.Struct, frozen=True):
 RECURSIVE = Address("recursive", "", 0)  # as an upstream: we ask the name servers ourselves
 
 
+def family_of(ip: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in ip else socket.AF_INET
+
+
 def socket_address(ip: str, port: int) -> tuple[socket.AddressFamily, tuple[Any, ...]]:
-    family = socket.AF_INET6 if ":" in ip else socket.AF_INET
-    return family, socket.getaddrinfo(ip, port)[0][4] if "%" in ip else (ip, port)
+    return family_of(ip), socket.getaddrinfo(ip, port)[0][4] if "%" in ip else (ip, port)
 
 
 def host_and_port(host: str, port: int) -> str:
@@ -109,10 +119,10 @@ def parse_address(text: str, plain_port: int = 53) -> Address:
         raise ConfigError(f"bad address {shown!r}: {error}; {_FORMS}") from None
 
 
-def parse_upstream(text: str, plain_port: int = 53) -> Address:
+def parse_upstream(text: str) -> Address:
     if text.strip().lower().startswith("recursive://"):
         raise ConfigError("recursive:// stands alone, among a server's upstreams; see also --trace")
-    address = parse_address(text, plain_port)
+    address = parse_address(text)
     if address.scheme == "http":
         raise ConfigError(
             f"the upstream {shown_url(text)!r} would not be encrypted; write https://"

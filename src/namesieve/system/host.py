@@ -7,7 +7,7 @@ import sys
 
 import ifaddr
 
-from namesieve.system.address import PLAIN, Address, IPAddress, Network, parse_ip
+from namesieve.system.address import PLAIN, Address, IPAddress, Network, parse_ip, socket_address
 
 RESOLV_CONF = "/etc/resolv.conf"
 
@@ -46,13 +46,18 @@ def descriptor_limit() -> int:
     return sys.maxsize
 
 
-def has_ipv6_loopback() -> bool:
+def has_address(ip: str) -> bool:
     try:
-        with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as probe:
-            probe.bind(("::1", 0))
+        family, place = socket_address(ip, 0)
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            probe.bind(place)
     except OSError:
         return False
     return True
+
+
+def has_ipv6_loopback() -> bool:
+    return has_address("::1")
 
 
 def system_resolvers() -> list[Address]:
@@ -78,7 +83,7 @@ def static_names() -> set[str]:
 
 def reaches(upstream: Address, listener: Address) -> bool:
     """Whether a query sent to an upstream would arrive at a listener of this machine."""
-    if upstream.port != listener.port or not _protocols(upstream) & _protocols(listener):
+    if upstream.port != listener.port or not upstream.protocols & listener.protocols:
         return False
     target = parse_ip("127.0.0.1" if upstream.host == "localhost" else upstream.host)
     bound = listener.ip
@@ -89,9 +94,3 @@ def reaches(upstream: Address, listener: Address) -> bool:
     if bound.is_unspecified:
         return target.is_loopback or any(target == ip for ip, _ in interfaces())
     return target == bound
-
-
-def _protocols(address: Address) -> set[str]:
-    if address.scheme == PLAIN:
-        return {"udp", "tcp"}
-    return {"udp"} if address.scheme in ("udp", "quic") else {"tcp"}

@@ -16,7 +16,7 @@ _LATE_IMPORTS = (
 )
 
 
-def _account(user: str) -> Any:
+def account_of(user: str) -> Any:
     if sys.platform != "win32":
         import pwd
 
@@ -27,7 +27,7 @@ def _account(user: str) -> Any:
 
 def offer_folder(user: str, folder: str) -> None:
     """As root, make it and give it to the user. One with files in it is somebody's, and stays."""
-    if sys.platform != "win32" and is_root() and (account := _account(user)):
+    if sys.platform != "win32" and is_root() and (account := account_of(user)):
         with contextlib.suppress(OSError):
             make_folder(folder)
             if not os.listdir(folder):
@@ -38,7 +38,7 @@ def account_to_become(user: str, is_allowed: bool) -> Any:
     """`is_allowed` says whether the server is started as root. Raises ConfigError."""
     if sys.platform == "win32":
         raise ConfigError("--user is not supported on Windows; run the service as that user")
-    if not (account := _account(user)):
+    if not (account := account_of(user)):
         raise ConfigError(f"there is no user {user!r}; create it, or use --user nobody")
     if os.geteuid() != account.pw_uid and not is_allowed:
         raise ConfigError(f"only root can become {user}; use sudo, or leave --user out")

@@ -8,10 +8,10 @@ from namesieve.errors import UpstreamError
 from namesieve.system.address import Address
 from namesieve.upstream.pool import Pool
 from namesieve.upstream.resolution import Result
-from namesieve.wire.codes import AAAA, ANSWER, RD, A
+from namesieve.wire.codes import AAAA, RD, A
 from namesieve.wire.query import Request, question_for
 from namesieve.wire.scan import Message
-from namesieve.wire.text import address_text
+from namesieve.wire.text import addresses_in
 
 
 async def by_system(host: str) -> list[str]:
@@ -34,9 +34,7 @@ async def by_upstreams(host: str, pool: Pool, upstreams: Sequence[Address]) -> l
 
         pool.ask(upstreams, (), Request(question_for(host, rtype), RD), done)
         reply = await future
-        records = reply.records if isinstance(reply, Message) else []
-        wanted = [r for r in records if (r.section, r.type, r.rclass) == (ANSWER, rtype, 1)]
-        return [address_text(record.rdata) for record in wanted]
+        return addresses_in(reply.records, rtype) if isinstance(reply, Message) else []
 
     four, six = await asyncio.gather(look_up(A), look_up(AAAA))
     return four + six

@@ -26,7 +26,7 @@ async def require_reachable(
         ips, cause = [], str(error)
     for ip in ips:
         try:
-            if address.scheme in ("tcp", "tls", "https"):
+            if "udp" not in address.protocols:
                 async with asyncio.timeout(CONNECT_TIMEOUT):
                     _, writer = await asyncio.open_connection(ip, address.port)
                 writer.close()

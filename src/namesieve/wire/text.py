@@ -6,11 +6,12 @@ dnspython is imported on first use: a server with addresses and lists alone neve
 from __future__ import annotations
 
 import socket
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from namesieve.errors import ConfigError
 from namesieve.wire import names
-from namesieve.wire.codes import AAAA, ANSWER, OPT, A
+from namesieve.wire.codes import AAAA, ANSWER, IN, OPT, A
 from namesieve.wire.scan import Message, ResourceRecord
 
 if TYPE_CHECKING:
@@ -86,9 +87,15 @@ def address_text(packed: bytes) -> str:
     return socket.inet_ntop(socket.AF_INET if len(packed) == 4 else socket.AF_INET6, packed)
 
 
+def addresses_in(records: Iterable[ResourceRecord], rtype: int) -> list[str]:
+    """Those of the answer section. `rtype` is A or AAAA."""
+    wanted = (ANSWER, rtype, IN)
+    return [address_text(r.rdata) for r in records if (r.section, r.type, r.rclass) == wanted]
+
+
 def rdata_text(record: ResourceRecord) -> str:
     """Printable ASCII. Data that does not fit its type is shown in the form of RFC 3597."""
-    if record.rclass == 1 and record.type in (A, AAAA) and record.rdata:
+    if record.rclass == IN and record.type in (A, AAAA) and record.rdata:
         return address_text(record.rdata)
     import dns.exception
     import dns.rdata

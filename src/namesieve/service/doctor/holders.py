@@ -8,7 +8,7 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from namesieve.system.address import PLAIN, Address
+from namesieve.system.address import Address
 
 _LISTENING = "0A"
 
@@ -19,16 +19,10 @@ class Holder(NamedTuple):
     program: str = ""
 
 
-def protocols_of(address: Address) -> set[str]:
-    if address.scheme == PLAIN:
-        return {"udp", "tcp"}
-    return {"udp"} if address.scheme in ("udp", "quic") else {"tcp"}
-
-
 def overlap(one: Address, other: Address) -> bool:
     """Whether the two cannot both be bound."""
     a, b = one.ip, other.ip
-    if one.port != other.port or not (a and b and protocols_of(one) & protocols_of(other)):
+    if one.port != other.port or not (a and b and one.protocols & other.protocols):
         return False
     return a.version == b.version and (a.packed == b.packed or not int(a) or not int(b))
 

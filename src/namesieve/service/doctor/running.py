@@ -8,7 +8,6 @@ from namesieve.config.salvage import config_in_force
 from namesieve.config.source import Source
 from namesieve.errors import NamesieveError
 from namesieve.service.control import contacts
-from namesieve.service.doctor.holders import protocols_of
 from namesieve.system.address import Address, parse_address
 from namesieve.wire.text import printable
 
@@ -26,7 +25,7 @@ class RunningServer(NamedTuple):
     def answers_at(self, address: Address) -> bool:
         hosts = (address.host, "::" if ":" in address.host else "0.0.0.0")
         near = [item for item in self.sockets if item.host in hosts and item.port == address.port]
-        return protocols_of(address) <= {name for item in near for name in protocols_of(item)}
+        return address.protocols <= {name for item in near for name in item.protocols}
 
 
 def running_servers(source: Source) -> list[RunningServer]:

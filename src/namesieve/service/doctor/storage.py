@@ -12,6 +12,7 @@ from namesieve.config.units import short_duration
 from namesieve.reports.lists import list_report
 from namesieve.service.doctor.finding import NOTE, OK, WRONG, Finding
 from namesieve.system.files import is_root
+from namesieve.system.privileges import account_of
 
 # A download is overdue once it has missed a turn by this much.
 _GRACE = 86400
@@ -81,11 +82,7 @@ def _closed_to(user: str, folder: str) -> Finding | None:
     """Root can write anywhere, but the server gives root up. An empty folder it takes over."""
     if sys.platform == "win32" or not is_root():
         return None
-    import pwd
-
-    try:
-        account = pwd.getpwuid(int(user)) if user.isdigit() else pwd.getpwnam(user)
-    except (KeyError, OverflowError, ValueError):
+    if not (account := account_of(user)):
         return Finding("state", WRONG, f"there is no user {user!r}", "create it, or use nobody")
     if not (account.pw_uid and os.path.isdir(folder) and os.listdir(folder)):
         return None
