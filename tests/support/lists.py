@@ -2,7 +2,7 @@ from namesieve.config.settings import load
 from namesieve.config.source import Source
 from namesieve.lists.store import ListStore
 from namesieve.reports.explain import explain
-from namesieve.system.address import parse_ip
+from namesieve.rules.clients import Device
 from namesieve.wire.text import type_number
 
 
@@ -20,7 +20,7 @@ class Loaded:
         return self.settings.lists[0].report
 
     def explain(self, name, rtype="A"):
-        return explain(self.settings, name, type_number(rtype), parse_ip("127.0.0.1"), 0)
+        return explain(self.settings, name, type_number(rtype), Device("127.0.0.1"), 0)
 
     def blocked(self, *names, rtype="A"):
         return [name for name in names if self.explain(name, rtype)["action"] == "blocked"]

@@ -26,12 +26,22 @@ class Asking:
         return self.send(question(name, rtype, **options), tcp=tcp, source=source)
 
 
+class Hosted(ServerThread):
+    def call(self, function):
+        """Run a function between two queries."""
+
+        async def run():
+            return function()
+
+        return self.wait_for(run())
+
+
 class Running(Asking):
     def __init__(self, path, clock, overrides):
         self.path, self.clock = path, clock
         source = Source(str(path), overrides=overrides, keeps_state=False)
         self.service = Supervisor(source, clock)
-        self.hosted = ServerThread(self.service, new_loop)
+        self.hosted = Hosted(self.service, new_loop)
         self.hosted.started.result()
         self.resolver = self.service.serving.resolver
 

@@ -43,14 +43,14 @@ class Server:
             folder=os.getcwd(),
         )
         self._changing = threading.Lock()
-        self._running: tuple[Supervisor, ServerThread] | None = None
+        self._running: ServerThread | None = None
 
     @property
     def address(self) -> tuple[str, int]:
         """The host and the port at which to ask it."""
         if not self._running:
             raise NamesieveError("the server is not running; use it in a with block")
-        address = reachable(self._running[0].addresses)
+        address = reachable(self._running.service.addresses)
         return address.host, address.port
 
     def add(self, pattern: str, value: str | Iterable[str]) -> None:
@@ -77,10 +77,8 @@ class Server:
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._changing:
-            running, self._running = self._running, None
-        if running:
-            running[1].stop()
+        if running := self._let_go():
+            running.stop()
 
     async def __aenter__(self) -> Self:
         hosted = self._start()
@@ -92,12 +90,10 @@ class Server:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        with self._changing:
-            running, self._running = self._running, None
-        if running:
-            running[1].begin_to_stop()
-            await asyncio.wrap_future(running[1].ended)
-            running[1].stop()
+        if running := self._let_go():
+            running.begin_to_stop()
+            await asyncio.wrap_future(running.ended)
+            running.stop()
 
     def _new_service(self, source: Source) -> Supervisor:
         return Supervisor(source)
@@ -105,17 +101,20 @@ class Server:
     def _start(self) -> ServerThread:
         if self._running:
             raise NamesieveError("the server is running already")
-        service = self._new_service(self._source_with(self._records))
-        self._running = (service, ServerThread(service))
-        return self._running[1]
+        self._running = ServerThread(self._new_service(self._source_with(self._records)))
+        return self._running
+
+    def _let_go(self) -> ServerThread | None:
+        with self._changing:
+            running, self._running = self._running, None
+        return running
 
     def _source_with(self, records: list[tuple[str, str]]) -> Source:
         return replace(self._source, records=[f"{pattern}={value}" for pattern, value in records])
 
     def _use(self, records: list[tuple[str, str]]) -> None:
         if self._running:
-            service, hosted = self._running
-            hosted.wait_for(service.reload(self._source_with(records)))
+            self._running.wait_for(self._running.service.reload(self._source_with(records)))
         self._records = records
 
 

@@ -26,7 +26,7 @@ class ServerThread:
         self.ended: Future[None] = Future()
         for future in (self.started, self.ended):
             future.set_running_or_notify_cancel()
-        self._service = service
+        self.service = service
         self._loop = new_loop()
         self._serving = self._loop.create_task(self._serve())
         self._is_stopping = False
@@ -35,14 +35,6 @@ class ServerThread:
 
     def wait_for(self, work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run_coroutine_threadsafe(work, self._loop).result()
-
-    def call(self, function: Callable[[], T]) -> T:
-        """Run a function between two queries."""
-
-        async def run() -> T:
-            return function()
-
-        return self.wait_for(run())
 
     def begin_to_stop(self) -> None:
         if not self._is_stopping:
@@ -55,7 +47,7 @@ class ServerThread:
         self.thread.join()
 
     async def _serve(self) -> None:
-        await self._service.start()
+        await self.service.start()
         self.started.set_result(None)
         await asyncio.Event().wait()
 
@@ -67,7 +59,7 @@ class ServerThread:
                 runner.run(asyncio.wait([self._serving]))
                 if not self._serving.cancelled():
                     failure = self._serving.exception() or failure
-                runner.run(self._service.stop())
+                runner.run(self.service.stop())
         finally:
             if not self.started.done():
                 self.started.set_exception(failure)

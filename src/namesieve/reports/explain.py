@@ -13,7 +13,6 @@ from namesieve.rules.networks import with_address
 from namesieve.rules.policy import BEDTIME_SUFFIX
 from namesieve.rules.rule import BUILT_IN, FORWARD, REFUSE, ROUTE, Rule, Verdict
 from namesieve.rules.validity import DENIED
-from namesieve.system.address import IPAddress
 from namesieve.wire import codes, display, names, text
 
 
@@ -30,7 +29,7 @@ def explain(
     settings: Settings,
     name: str,
     qtype: int,
-    client: IPAddress | Device,
+    device: Device,
     now: float,
     cnames: Sequence[str] = (),
     group: str | None = None,
@@ -40,7 +39,6 @@ def explain(
 
     `cnames` and `addresses` are what an upstream gave for the name, if that is known.
     """
-    device = client if isinstance(client, Device) else Device(str(client))
     if group and (moment := bedtime_moment(settings.config, group, now)):
         group, now = group.removesuffix(BEDTIME_SUFFIX), moment
     view = settings.policy.view(device.ip, now, group, device)

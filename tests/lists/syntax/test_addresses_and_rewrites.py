@@ -12,8 +12,8 @@ from namesieve.lists.syntax.parse import compile_text
 from namesieve.querylog.rows import Row
 from namesieve.reports.explain import explain
 from namesieve.reports.replay import replay
+from namesieve.rules.clients import Device
 from namesieve.rules.ruleset import RuleSet
-from namesieve.system.address import parse_ip
 from namesieve.wire.text import pack_address
 from tests.support.lists import Loaded, listed
 from tests.support.running import run
@@ -22,7 +22,7 @@ ONE, TWO, FAR, SIX = ADDRESSES = ["192.0.2.1", "192.0.2.2", "192.0.20.1", "2001:
 
 
 def verdict(rules, address):
-    client, addresses = parse_ip("127.0.0.1"), [pack_address(address)]
+    client, addresses = Device("127.0.0.1"), [pack_address(address)]
     return explain(rules.settings, "a.example", 1, client, 0, addresses=addresses)
 
 
