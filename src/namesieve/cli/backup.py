@@ -26,7 +26,7 @@ from namesieve.wire.text import printable
 @click.command(short_help="Save the config, its files and the password in one zip.")
 @click.argument("file")
 @with_folders
-def backup(source: Source, file: str) -> int:
+def backup(source: Source, file: str) -> None:
     """Write the config, the local files that it names and the password's hash to a zip.
 
     It holds no query log and no cache. An earlier backup at FILE is replaced.
@@ -36,7 +36,7 @@ def backup(source: Source, file: str) -> int:
         echo(printable(f"warning: the backup has the last good config: {problem}"), err=True)
     if file == "-":
         click.echo(content, nl=False)
-        return 0
+        return
     if os.path.lexists(file) and not _is_backup_or_empty(file):
         raise ConfigError(f"{file} exists, and is no backup of namesieve; name another file")
     try:
@@ -45,14 +45,13 @@ def backup(source: Source, file: str) -> int:
     except OSError as error:
         raise ConfigError(f"cannot write {file}: {error.strerror}; name another file") from None
     echo(printable(f"wrote {file}, with {counted(len(names), 'file')}: {', '.join(names)}"))
-    return 0
 
 
 @click.command(short_help="Bring back a backup.")
 @click.argument("file")
 @click.option("--force", is_flag=True, help="Replace the config that is there.")
 @with_folders
-def restore(source: Source, file: str, force: bool) -> int:
+def restore(source: Source, file: str, force: bool) -> None:
     """Check the backup in FILE, and then bring back its config, files and password.
 
     It writes only beside the config and in the state folder. A running server applies it at once.
@@ -74,7 +73,6 @@ def restore(source: Source, file: str, force: bool) -> int:
             pass  # it has just stopped
         except NamesieveError as error:
             raise NamesieveError(f"the running server cannot use it: {error}") from None
-    return 0
 
 
 def _is_backup_or_empty(path: str) -> bool:

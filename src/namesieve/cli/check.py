@@ -13,7 +13,7 @@ from namesieve.config.settings import Settings, load_to_serve
 from namesieve.config.source import Source
 from namesieve.errors import ConfigError
 from namesieve.lists.store import ListStore
-from namesieve.reports.lists import list_report, scope_of
+from namesieve.reports.lists import list_report, other_warnings, scope_of
 from namesieve.service.refresh import download_missing
 from namesieve.wire.text import printable
 
@@ -27,7 +27,7 @@ _SHOWN_LINES = 20
 )
 @json_option
 @with_source
-def command(source: Source, shows_all: bool, replay: bool, as_json: bool) -> int:
+def command(source: Source, shows_all: bool, replay: bool, as_json: bool) -> None:
     """Validate what `serve` would run with these flags, and report on each list.
 
     A list by URL that has no stored copy yet is downloaded.
@@ -46,8 +46,7 @@ def command(source: Source, shows_all: bool, replay: bool, as_json: bool) -> int
         raise
     barren = [item for item in settings.lists if item.compiled and not item.report.rules]
     errors += [_why_no_rule(item) for item in barren if item.report.skipped]
-    of_lists = {text for item in settings.lists for text in item.warnings()}
-    warnings = [text for text in settings.warnings if text not in of_lists]
+    warnings = other_warnings(settings)
     # An empty file may be waiting for its first rule, so it fails nothing.
     warnings += [f"{item.source} has no rule in it" for item in barren if not item.report.skipped]
     if as_json:
@@ -74,7 +73,6 @@ def command(source: Source, shows_all: bool, replay: bool, as_json: bool) -> int
             echo("\n".join(replay_text(changes)))
     if errors:
         raise ConfigError("; ".join(errors))
-    return 0
 
 
 def _why_no_rule(item: LoadedList) -> str:

@@ -6,7 +6,7 @@ from click.shell_completion import get_completion_class
 
 @click.command("completion", short_help="Print a shell's completion script.")
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
-def command(shell: str) -> int:
+def command(shell: str) -> None:
     """Print the script that completes namesieve's commands and flags.
 
     \b
@@ -17,4 +17,3 @@ def command(shell: str) -> int:
     assert completer
     root = click.get_current_context().find_root().command
     click.echo(completer(root, {}, "namesieve", "_NAMESIEVE_COMPLETE").source())
-    return 0

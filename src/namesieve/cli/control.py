@@ -44,7 +44,7 @@ def call(contact: Contact, verb: str, **arguments: Any) -> Any:
         raise NamesieveError(f"the server (process {contact.pid}) does not reply") from None
 
 
-def _order(source: Source, verb: str, done: str, duration: float = 0) -> int:
+def _order(source: Source, verb: str, done: str, duration: float = 0) -> None:
     try:
         servers = running_servers(source)
     except NamesieveError:
@@ -63,16 +63,14 @@ def _order(source: Source, verb: str, done: str, duration: float = 0) -> int:
     echo(done + (" on every instance" if results[0]["shared"] else where))
     if warning := next((result["warning"] for result in results if result["warning"]), None):
         raise NamesieveError(warning)
-    return 0
 
 
-def _order_for(client: str, source: Source, verb: str, done: str, duration: float = 0) -> int:
+def _order_for(client: str, source: Source, verb: str, done: str, duration: float = 0) -> None:
     key = selector_text(client_option(client))
     for contact in running_servers(source):
         call(contact, "devices")  # an older server refuses this, and would pause everyone
         call(contact, verb, duration=duration, client=client)
     echo(f"blocking is {done} for {key}")
-    return 0
 
 
 _client_option = click.option(
@@ -84,26 +82,28 @@ _client_option = click.option(
 @click.argument("duration", type=Duration.parse, default="5m", metavar="[TIME]")
 @_client_option
 @with_server
-def pause(source: Source, duration: float, client: str | None) -> int:
+def pause(source: Source, duration: float, client: str | None) -> None:
     """Stop blocking for TIME, such as 30s, 5m (the default) or 1h. Local records stay."""
     until = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(time.time() + duration))
     if client is not None:
-        return _order_for(client, source, "pause", f"paused until {until}", float(duration))
-    return _order(source, "pause", f"blocking is paused until {until}", float(duration))
+        _order_for(client, source, "pause", f"paused until {until}", float(duration))
+    else:
+        _order(source, "pause", f"blocking is paused until {until}", float(duration))
 
 
 @click.command(short_help="End a pause.")
 @_client_option
 @with_server
-def resume(source: Source, client: str | None) -> int:
+def resume(source: Source, client: str | None) -> None:
     """End every pause, or one client's, and block again."""
     if client is not None:
-        return _order_for(client, source, "resume", "resumed")
-    return _order(source, "resume", "blocking is resumed")
+        _order_for(client, source, "resume", "resumed")
+    else:
+        _order(source, "resume", "blocking is resumed")
 
 
 @click.command(short_help="Empty the cache.")
 @with_server
-def flush(source: Source) -> int:
+def flush(source: Source) -> None:
     """Empty the cache of a running server, and the shared one in Redis."""
-    return _order(source, "flush", "the cache is flushed")
+    _order(source, "flush", "the cache is flushed")

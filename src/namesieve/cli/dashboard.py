@@ -17,7 +17,7 @@ from namesieve.system.address import host_and_port, parse_ip
 @click.command("dashboard", short_help="Print a link that logs in to the dashboard.")
 @click.option("--host", metavar="NAME", help="The name or address at which your browser finds it.")
 @with_server
-def command(source: Source, host: str | None) -> int:
+def command(source: Source, host: str | None) -> None:
     """Print a link that logs in to a running server's dashboard, once and within five minutes."""
     servers = [(contact, call(contact, "ping")["web"]) for contact in running_servers(source)]
     if not any(url for _, url in servers):
@@ -31,7 +31,6 @@ def command(source: Source, host: str | None) -> int:
             # Browsers send a fragment to nobody, so no log and no Referer can hold it.
             echo(f"{_for_browser(url, host, names)}#/login?code={call(contact, 'issue_login')}")
     click.echo(f"The link logs in once, within {LIFETIME // 60} minutes.", err=True)
-    return 0
 
 
 def _for_browser(url: str, host: str | None, names: list[str]) -> str:

@@ -5,7 +5,6 @@ import re
 import sys
 
 import click
-import msgspec
 
 from namesieve.cli.terminal import echo, echo_json
 from namesieve.errors import ConfigError, WireError
@@ -20,7 +19,7 @@ _SHOWN_BYTES = 8
 @click.command("decode", short_help="Show a DNS message field by field.")
 @click.argument("words", nargs=-1, metavar="[HEX | FILE | -]")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def command(words: tuple[str, ...], as_json: bool) -> int:
+def command(words: tuple[str, ...], as_json: bool) -> None:
     """Show a DNS message field by field, with offsets and compression pointers.
 
     A file or standard input holds hex digits or the message's own bytes.
@@ -36,10 +35,9 @@ def command(words: tuple[str, ...], as_json: bool) -> int:
             raise
         fields = list(dissect(message))
         if as_json:
-            echo_json({**display.to_json(message), "fields": msgspec.to_builtins(fields)})
+            echo_json({**display.to_json(message), "fields": fields})
         else:
             echo(("\n" if number else "") + _table(data, fields))
-    return 0
 
 
 def _scan_whole(data: bytes) -> Message:
@@ -59,8 +57,9 @@ def _is_sound(data: bytes) -> bool:
 
 def _messages(words: tuple[str, ...]) -> list[bytes]:
     text = " ".join(words)
-    if text in ("", "-") or os.path.isfile(text):
-        if text in ("", "-"):
+    is_piped = text in ("", "-")
+    if is_piped or os.path.isfile(text):
+        if is_piped:
             if not text and sys.stdin.isatty():
                 raise click.UsageError("give the message as hex digits, a file or standard input")
             raw = sys.stdin.buffer.read()
@@ -72,7 +71,7 @@ def _messages(words: tuple[str, ...]) -> list[bytes]:
         is_wide = re.fullmatch(rb"\0?([\s!-~]\0)*[\s!-~]?", raw)
         if b"\0" in raw and (_is_sound(raw) or not (is_marked or is_wide)):
             return [raw]
-        text = read_text(text) if text not in ("", "-") else _piped_text(raw)
+        text = _piped_text(raw) if is_piped else read_text(text)
     lines = [digits for line in text.splitlines() if (digits := _digits(line))]
     if not lines:
         raise ConfigError("there is no message; give it as hex digits")

@@ -48,7 +48,7 @@ def command(
     at: datetime | None,
     answer: tuple[str, ...],
     as_json: bool,
-) -> int:
+) -> None:
     """Say what a server with these flags would do with NAME, down to file and line.
 
     It needs no running server and sends nothing.
@@ -72,14 +72,13 @@ def command(
     result["route"] = without_secrets(result["route"])
     if as_json:
         echo_json(result)
-        return 0
+        return
     words_for, colour = _HEADLINES[result["action"]]
     echo(f"{result['name']} {result['type']} " + click.style(words_for, fg=colour, bold=True))
     for title, value in _rows(result):
         echo(f"  {title:<9} {printable(value)}")
     if result["screens_addresses"] and not answer:
         echo(f"  {'note':<9} an address in the answer may still block it; try one with --answer")
-    return 0
 
 
 def _rule(rule: dict[str, Any]) -> str:

@@ -14,7 +14,7 @@ from namesieve.system.files import give_to_folders_owner, make_folder
 @click.command("init", short_help="Write a commented starter config.")
 @click.argument("path", required=False, metavar="[FILE]")
 @click.option("-c", "--config", metavar="FILE", help="The same as FILE.")
-def command(path: str | None, config: str | None) -> int:
+def command(path: str | None, config: str | None) -> None:
     """Write a commented starter config to FILE, or print it if FILE is -.
 
     By default it goes to the user's config folder, where `serve` finds it.
@@ -24,13 +24,12 @@ def command(path: str | None, config: str | None) -> int:
     path = path or config or default_path()
     if path == "-":
         echo(starter.rstrip())
-        return 0
+        return
     if os.path.isdir(path):
         path = os.path.join(path, "namesieve.toml")
     write_new_config(path, starter)
     flag = "" if path == default_path() else f" -c {path}"
     echo(f"wrote {path}\nedit it, then run: namesieve serve{flag}")
-    return 0
 
 
 def write_new_config(path: str, text: str) -> None:

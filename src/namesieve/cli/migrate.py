@@ -16,7 +16,7 @@ from namesieve.wire.text import printable
 @click.command("import", short_help="Convert the set-up of Pi-hole, AdGuard Home and others.")
 @click.argument("path")
 @click.option("-o", "--output", metavar="FILE", help="Write the config here, and do not print it.")
-def command(path: str, output: str | None) -> int:
+def command(path: str, output: str | None) -> None:
     """Make a config from another server's files, and say what was left out or will differ.
 
     PATH is a Pi-hole Teleporter archive, folder or pihole.toml, an AdGuardHome.yaml, a Blocky
@@ -33,7 +33,6 @@ def command(path: str, output: str | None) -> int:
         done = f"wrote {output}; try it with: namesieve serve {flags}"
     for line in (*imported.notes, printable(done)):
         echo(line, err=True)
-    return 0
 
 
 def _beside_the_old_server(text: str) -> str:

@@ -102,7 +102,7 @@ _FINDING = (
     _one("--ca-file", metavar="FILE", text="The CA of that Redis."),
 )
 
-Command = Callable[..., int]
+Command = Callable[..., int | None]  # it may return an exit status
 
 
 def _with_flags(
@@ -111,7 +111,7 @@ def _with_flags(
     """Give a command these flags, and pass them to it as one `source`."""
 
     @functools.wraps(function)
-    def run(config: str | None, **values: Any) -> int:
+    def run(config: str | None, **values: Any) -> int | None:
         values["debug"] = min(values.get("debug", 0), 2) or None
         if values.pop("recursive", False):
             values["upstreams"] = ("recursive://", *values["upstreams"])

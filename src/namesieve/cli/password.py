@@ -15,7 +15,7 @@ from namesieve.wire.text import printable
 
 @click.command("password", short_help="Set the dashboard's password.")
 @with_folders
-def command(source: Source) -> int:
+def command(source: Source) -> None:
     """Set the dashboard's password, from a prompt or from standard input.
 
     It applies at once, and ends every login. The token keeps working.
@@ -34,4 +34,3 @@ def command(source: Source) -> int:
         )
     password.store(state_dir, password.hash_of(typed), config.user)
     echo(printable(f"the password is set, for the dashboard that keeps its state in {state_dir}"))
-    return 0

@@ -13,10 +13,9 @@ from namesieve.config.units import Duration, Size
 
 
 @click.command("schema", short_help="Print the config's JSON Schema.")
-def command() -> int:
+def command() -> None:
     """Print the config's JSON Schema, for editors that check and complete TOML."""
     echo_json(config_schema())
-    return 0
 
 
 def config_schema() -> dict[str, Any]:

@@ -23,7 +23,7 @@ from namesieve.system.loops import new_loop
     "--last-good", is_flag=True, help="If the config is bad, serve the last one that was not."
 )
 @with_own_source
-def command(source: Source, last_good: bool) -> int:
+def command(source: Source, last_good: bool) -> None:
     """Answer local names, block unwanted ones, and forward the rest.
 
     Flags override the config file, except that -r, -f, --block and --allow add to it.
@@ -32,10 +32,8 @@ def command(source: Source, last_good: bool) -> int:
     process.prepare()
     if inherited := systemd.inherited_bindings():
         listen = list(map(str, systemd.addresses_of(inherited)))
-        overrides, flags = (
-            {**source.overrides, "listen": listen},
-            {**source.flags, "listen": "systemd"},
-        )
+        overrides = {**source.overrides, "listen": listen}
+        flags = {**source.flags, "listen": "systemd"}
         source = replace(source, overrides=overrides, flags=flags)
     service = Supervisor(source)
     service.bindings, service.last_good.is_wanted = inherited, last_good

@@ -10,7 +10,7 @@ from namesieve.lists import services
 @click.command("services", short_help="List the services that a rule can name.")
 @click.argument("name", required=False)
 @json_option
-def command(name: str | None, as_json: bool) -> int:
+def command(name: str | None, as_json: bool) -> None:
     """List the services that service:NAME can stand for in a rule, or show the domains of one."""
     chosen = None if name is None else services.require(name.removeprefix(services.PREFIX))
     if as_json:
@@ -20,4 +20,3 @@ def command(name: str | None, as_json: bool) -> int:
     else:
         for item in services.all_services():
             echo(f"{item.name:<16} {item.kind:<9} {item.title}")
-    return 0

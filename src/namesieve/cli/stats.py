@@ -16,7 +16,7 @@ from namesieve.wire.text import printable
 @click.command("stats", short_help="Show the counts and health of a running server.")
 @json_option
 @with_server
-def command(source: Source, as_json: bool) -> int:
+def command(source: Source, as_json: bool) -> None:
     """Show a running server's queries by verdict, its cache, upstreams and lists."""
     for contact in running_servers(source):
         stats = without_secrets(call(contact, "stats"))
@@ -27,15 +27,12 @@ def command(source: Source, as_json: bool) -> int:
             echo(f"namesieve {stats['version']} on {', '.join(stats['listen'])}, up {age}")
             for title, value in _rows(stats):
                 echo(f"  {title:<10} {printable(value)}")
-    return 0
 
 
 def _rows(stats: dict[str, Any]) -> list[tuple[str, str]]:
     total, now = stats["queries"], stats["now"]
     rows = [("queries", f"{total:,}")]
-    rows += [
-        (f"{verdict}", f"{n:,} ({n / total:.0%})") for verdict, n in stats["verdicts"].items() if n
-    ]
+    rows += [(verdict, f"{n:,} ({n / total:.0%})") for verdict, n in stats["verdicts"].items() if n]
     if stats.get("validates"):  # an older server may still be running
         rows.append(("dnssec", ", ".join(f"{n:,} {word}" for word, n in stats["dnssec"].items())))
     if until := stats["paused_until"]:

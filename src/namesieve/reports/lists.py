@@ -38,3 +38,9 @@ def list_report(item: LoadedList, settings: Settings) -> dict[str, Any]:
         "syntax": next(iter(item.report.syntaxes), None),
         **msgspec.structs.asdict(item.report),
     }
+
+
+def other_warnings(settings: Settings) -> list[str]:
+    """All but those that a list's own report tells of."""
+    of_lists = {text for item in settings.lists for text in item.warnings()}
+    return [text for text in settings.warnings if text not in of_lists]

@@ -3,10 +3,11 @@
 import asyncio
 import contextlib
 
-from namesieve.config.settings import Settings, load_to_serve
+from namesieve.config.settings import load_to_serve
 from namesieve.config.source import Source
 from namesieve.errors import ConfigError
 from namesieve.lists.store import ListStore
+from namesieve.reports.lists import other_warnings
 from namesieve.service.doctor import ports, storage
 from namesieve.service.doctor.finding import NOTE, OK, WRONG, Finding
 from namesieve.service.doctor.running import RunningServer, running_servers
@@ -31,7 +32,7 @@ def examine(source: Source, clock: Clock) -> list[Finding]:
         valid = Finding("config", OK, f"{settings.document.path or 'the set-up'} is valid")
         return [
             *(refusals or [valid]),
-            *_warnings(settings),
+            *(Finding("config", NOTE, text) for text in other_warnings(settings)),
             *ports.check_ports(settings, servers),
             ports.check_system(settings, servers),
             *asyncio.run(UpstreamTrial(settings, clock).run()),
@@ -45,8 +46,3 @@ def _refusal(server: RunningServer) -> str:
         f"the server (process {server.pid}) has refused its config, and the last good one "
         f"serves: {server.reload_error}"
     )
-
-
-def _warnings(settings: Settings) -> list[Finding]:
-    of_lists = {text for item in settings.lists for text in item.warnings()}
-    return [Finding("config", NOTE, text) for text in settings.warnings if text not in of_lists]
