@@ -16,6 +16,8 @@ MAX_REQUEST_BYTES = 256 << 10
 class Session(Channel):
     """One client's connection, of any protocol."""
 
+    is_proxy = False
+
     def __init__(self, connections: Connections, client: str) -> None:
         self.connections = connections
         self.resolver = connections.resolver
@@ -48,16 +50,16 @@ class Connections:
         # The other half is for upstreams and files, or idle clients could fail every miss.
         self._descriptors = host.descriptor_limit() // 2
 
-    def enter(self, session: Session, is_proxy: bool = False) -> bool:
+    def enter(self, session: Session) -> bool:
         """At a cap the longest idle connection makes room, so idlers cannot lock others out."""
         limits = self.resolver.config.limits
         most = min(limits.connections, self._descriptors)
         own = self._by_client.get(session.client, {})
         ip = parse_ip(session.client.partition("%")[0])
-        if not is_proxy and not (ip and self.resolver.policy.admits(ip)):
+        if not session.is_proxy and not (ip and self.resolver.policy.admits(ip)):
             # A stranger is told REFUSED while there is room to spare, and takes nobody's place.
             has_room = len(self.sessions) < most // 2 and len(own) < 8
-        elif not is_proxy and len(own) >= limits.connections_per_client:
+        elif not session.is_proxy and len(own) >= limits.connections_per_client:
             has_room = self._evict(own)
         else:
             has_room = len(self.sessions) < most or self._evict(self.sessions)

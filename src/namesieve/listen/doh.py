@@ -1,7 +1,6 @@
 """DNS over HTTPS, apart from any version of HTTP (RFC 8484)."""
 
 import base64
-import binascii
 import re
 from collections.abc import Iterable, Sequence
 from urllib.parse import parse_qs
@@ -84,7 +83,7 @@ def query_in(request: HttpRequest, path: str) -> bytes | HttpResponse:
     try:
         text = parse_qs(parameters)["dns"][0].rstrip("=")
         return base64.b64decode(text + "=" * (-len(text) % 4), b"-_", validate=True)
-    except (KeyError, ValueError, binascii.Error):
+    except (KeyError, ValueError):
         return refusal(400, "the dns parameter must hold a query in base64url")
 
 

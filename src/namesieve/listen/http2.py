@@ -1,7 +1,6 @@
 """HTTP/2 for the DoH listener (RFC 9113): bytes in and out, within a cap on what it holds."""
 
 import contextlib
-from collections.abc import Callable
 
 import h2.config
 import h2.connection
@@ -34,9 +33,8 @@ class Http2:
     send it again. h2 gets one frame at a time, so that no more is ever unpacked than one request.
     """
 
-    def __init__(self, session: TcpSession, hang_up: Callable[[], None]) -> None:
+    def __init__(self, session: TcpSession) -> None:
         self._session = session
-        self._hang_up = hang_up
         http = self._http = _Connection(h2.config.H2Configuration(client_side=False))
         http.state_machine = Draining()
         http.local_settings = _settings({SettingCodes.MAX_CONCURRENT_STREAMS: MAX_STREAMS})
@@ -61,7 +59,7 @@ class Http2:
         except h2.exceptions.H2Error:
             self._received.clear()
             self._session.write(self._http.data_to_send())
-            self._hang_up()
+            self._session.hang_up()
 
     def take(self) -> tuple[int, HttpRequest] | None:
         unsent = sum(map(len, self._unsent.values()))

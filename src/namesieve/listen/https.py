@@ -40,7 +40,7 @@ class HttpSession(TcpSession):
             if len(data) < len(_PREFACE) and _PREFACE.startswith(data):
                 return
             is_http2 = data.startswith(_PREFACE)
-            self._version = Http2(self, self.hang_up) if is_http2 else _Http1(self)
+            self._version = Http2(self) if is_http2 else _Http1(self)
             self._first_bytes = b""
         self._version.feed(data)
         self.carry_on()
@@ -71,10 +71,6 @@ class HttpSession(TcpSession):
         if isinstance(self._version, Http2):
             self._version.say_goodbye()
         super().end()
-
-    def hang_up(self) -> None:
-        if self.stream:
-            self.stream.close()
 
     def _respond(self, key: int, request: HttpRequest) -> HttpResponse | None:
         if self._address.scheme == "http" and not self.is_proxy:

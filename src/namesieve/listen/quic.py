@@ -102,18 +102,16 @@ def _watch_server_name(quic: Any, take: Callable[[str | None], None]) -> None:
 class _ServerEndpoint(QuicConnectionProtocol):
     """Hands on aioquic's events, and reports each datagram, as an acknowledgement raises none."""
 
-    after_datagram: Callable[[], None]
-
-    def __init__(self, quic: QuicConnection, on_event: Callable[[events.QuicEvent], None]) -> None:
+    def __init__(self, quic: QuicConnection, session: "QuicSession") -> None:
         super().__init__(quic)
-        self._on_event = on_event
+        self._session = session
 
     def quic_event_received(self, event: events.QuicEvent) -> None:
-        self._on_event(event)
+        self._session.on_event(event)
 
     def datagram_received(self, data: bytes | str, addr: Any) -> None:
         super().datagram_received(data, addr)
-        self.after_datagram()
+        self._session.carry_on()
 
 
 class QuicSession(Session):
@@ -126,8 +124,7 @@ class QuicSession(Session):
 
     def __init__(self, connections: Connections, client: str, quic: QuicConnection) -> None:
         super().__init__(connections, client)
-        self.endpoint = _ServerEndpoint(quic, self._on_event)
-        self.endpoint.after_datagram = self._carry_on
+        self.endpoint = _ServerEndpoint(quic, self)
         self._quic = quic
         _watch_server_name(quic, self.take_server_name)
         self._unfinished: dict[int, bytes] = {}
@@ -147,7 +144,7 @@ class QuicSession(Session):
         self._serve()
         self.endpoint.transmit()
 
-    def _on_event(self, event: events.QuicEvent) -> None:
+    def on_event(self, event: events.QuicEvent) -> None:
         if isinstance(event, events.ConnectionTerminated):
             self._has_ended = True
             self.connections.leave(self)
@@ -166,7 +163,7 @@ class QuicSession(Session):
             if held > MAX_REQUEST_BYTES:
                 self.end(EXCESSIVE_LOAD)
 
-    def _carry_on(self) -> None:
+    def carry_on(self) -> None:
         if self._whole:
             self._serve()
             self.endpoint.transmit()

@@ -29,8 +29,6 @@ def _note_server_name(tls: Any, name: str | None, _: object) -> None:
 class TcpSession(Session, asyncio.Protocol):
     """A connection that is read only while its client reads, and few of its queries wait."""
 
-    is_proxy = False
-
     def __init__(self, connections: Connections, client: str) -> None:
         super().__init__(connections, client)
         self.stream: asyncio.Transport | None = None
@@ -81,6 +79,11 @@ class TcpSession(Session, asyncio.Protocol):
         elif self.may_serve() != self._is_reading:
             self._is_reading = not self._is_reading
             (stream.resume_reading if self._is_reading else stream.pause_reading)()
+
+    def hang_up(self) -> None:
+        """Close once all is written."""
+        if self.stream:
+            self.stream.close()
 
     def end(self) -> None:
         if self.stream:
@@ -152,7 +155,7 @@ class TcpListener:
                     self._pause = self._loop.call_later(_PAUSE_WITHOUT_DESCRIPTORS, self._listen)
                 return
             session = self._new_session(unmapped(peer[0]))
-            if self._connections.enter(session, session.is_proxy):
+            if self._connections.enter(session):
                 with contextlib.suppress(OSError):
                     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 session.open(sock, self._context())

@@ -53,9 +53,10 @@ class _Response:
 class HttpsLink(TcpConnection):
     """A connection with a stream for each query, or one query at a time in HTTP/1.1."""
 
+    transport: HttpsTransport
+
     def __init__(self, transport: HttpsTransport, ip: str) -> None:
         super().__init__(transport, ip)
-        self._owner = transport
         self._http2: h2.connection.H2Connection | None = None
         self._http1 = h11.Connection(h11.CLIENT)
         self._responses: dict[int, _Response] = {}
@@ -72,12 +73,12 @@ class HttpsLink(TcpConnection):
     def has_room(self) -> bool:
         # HTTP/1.1 carries one query at a time, so it gets more connections before longer queues.
         load = len(self.pending) + len(self.waiting)
-        return not self._owner.lacks_http2 or load <= len(self.transport.open_links) // 32
+        return not self.transport.lacks_http2 or load <= len(self.transport.open_links) // 32
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         protocol = transport.get_extra_info("ssl_object").selected_alpn_protocol()
-        self._owner.lacks_http2 = protocol != "h2"
+        self.transport.lacks_http2 = protocol != "h2"
         if protocol == "h2":
             self._http2 = h2.connection.H2Connection(h2.config.H2Configuration(client_side=True))
             self._http2.state_machine = Draining()

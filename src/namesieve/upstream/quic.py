@@ -124,9 +124,7 @@ class QuicLink(Connection):
 
     def write(self, transaction: Transaction) -> int:
         key = self._quic.get_next_available_stream_id()
-        query = frame(
-            transaction.request.to_wire(0, padded=True)
-        )  # the ID must be 0: section 4.2.1
+        query = frame(transaction.request.to_wire(0, padded=True))  # ID 0: section 4.2.1
         self._quic.send_stream_data(key, query, end_stream=True)
         self._replies[key] = Frames()
         self._endpoint.transmit()
