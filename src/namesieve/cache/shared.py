@@ -46,15 +46,15 @@ _REFUSAL_SECONDS = 60
 _FAILURES = (RedisError, OSError, ValueError, TypeError)
 
 # The upstream's reply and its age in seconds, or None.
-SourceAnswer = Callable[[tuple[bytes, int] | None], None]
+OnFound = Callable[[tuple[bytes, int] | None], None]
 
 
-class _Lookup:
+class _SoughtKey:
     """One key that is sought. Its callback is called once, by the reply or by the timeout."""
 
-    def __init__(self, key: bytes, found: SourceAnswer) -> None:
+    def __init__(self, key: bytes, found: OnFound) -> None:
         self.key = key
-        self.found: SourceAnswer | None = found
+        self.found: OnFound | None = found
 
     def finish(self, result: tuple[bytes, int] | None) -> None:
         found, self.found = self.found, None
@@ -78,7 +78,7 @@ class SharedCache:
         self.on_order: Callable[[float | None, bool], None] = lambda *_: None
         self._clock = clock
         self._counts = counts
-        self._lookups: list[_Lookup] = []
+        self._lookups: list[_SoughtKey] = []
         self._writes: list[tuple[bytes, bytes, int]] = []
         self._wake = asyncio.Event()
         self._is_late = False
@@ -99,13 +99,13 @@ class SharedCache:
         self.stop()
         await asyncio.wait([self._task], timeout=SOCKET_TIMEOUT)
 
-    def look_up(self, name: bytes, found: SourceAnswer) -> None:
+    def look_up(self, name: bytes, found: OnFound) -> None:
         """`found` is called within the timeout. While Redis is behind, nobody else waits for it."""
         if not self.is_up or self._is_late or self._has_unsent_flush:
             self._counts["skipped"] += 1
             found(None)
             return
-        self._lookups.append(lookup := _Lookup(name, found))
+        self._lookups.append(lookup := _SoughtKey(name, found))
         self._clock.call_later(self.target.timeout, lambda: self._give_up(lookup))
         self._wake.set()
 
@@ -136,7 +136,7 @@ class SharedCache:
         name, end = names.read(bytes(4) + key, 12)
         return ANSWERS + f"{tag.hex()}:{names.to_text(name)}:{key[end - 4 :].hex()}".encode()
 
-    def _give_up(self, lookup: _Lookup) -> None:
+    def _give_up(self, lookup: _SoughtKey) -> None:
         if lookup.found:
             self._counts["late"] += 1
             self._is_late = True
@@ -235,7 +235,7 @@ class SharedCache:
             log.warning("Redis %r takes no writes: %s; it is only read", self.target, cause)
         self._refused_at = self._clock.now()
 
-    def _deliver(self, lookup: _Lookup, value: object) -> None:
+    def _deliver(self, lookup: _SoughtKey, value: object) -> None:
         if not lookup.found:
             return
         if isinstance(value, bytes) and value[:8] == _checksum(lookup.key, value[8:]):

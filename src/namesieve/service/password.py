@@ -31,7 +31,7 @@ class PasswordHash(stored.Stored, frozen=True):
     p: Annotated[int, msgspec.Meta(ge=1, le=10)] = 5
 
     def of(self, password: str) -> bytes:
-        typed, n = _spelt(password).encode(errors="replace"), 1 << self.log2_n
+        typed, n = _normalised(password).encode(errors="replace"), 1 << self.log2_n
         return hashlib.scrypt(typed, salt=self.salt, n=n, r=self.r, p=self.p, maxmem=_MAX_MEMORY)
 
     def matches(self, password: str) -> bool:
@@ -39,15 +39,15 @@ class PasswordHash(stored.Stored, frozen=True):
         return hmac.compare_digest(self.of(password), self.hash)
 
 
-def _spelt(password: str) -> str:
+def _normalised(password: str) -> str:
     """Keyboards differ in how they send an accent, and phones add a space after a word."""
     return unicodedata.normalize("NFKC", password).strip()
 
 
 def hash_of(password: str) -> PasswordHash:
-    if not SHORTEST <= len(spelt := _spelt(password)) <= LONGEST:
+    if not SHORTEST <= len(text := _normalised(password)) <= LONGEST:
         raise ConfigError(f"choose a password of {SHORTEST} to {LONGEST:,} characters")
-    if any(unicodedata.category(character) in ("Cc", "Cs") for character in spelt):
+    if any(unicodedata.category(character) in ("Cc", "Cs") for character in text):
         raise ConfigError("a password is one line of UTF-8 text, without control characters")
     salted = PasswordHash(secrets.token_bytes(16), b"")
     return PasswordHash(salted.salt, salted.of(password))

@@ -11,7 +11,7 @@ from namesieve.errors import ConfigError
 from namesieve.lists import services
 from namesieve.reports.directory import directory_of
 from namesieve.rules.clients import Device
-from namesieve.rules.policy import DEFAULT_GROUP
+from namesieve.rules.policy import BEDTIME_SUFFIX, DEFAULT_GROUP
 from namesieve.rules.rule import (
     BLOCKED,
     BUILT_IN,
@@ -27,7 +27,6 @@ from namesieve.rules.schedule import Schedule
 from namesieve.rules.view import View
 from namesieve.system.address import parse_ip
 from namesieve.web.changes import AddRule
-from namesieve.web.edits.bedtimes import SUFFIX
 from namesieve.web.edits.rules import domains_of, rule_text
 from namesieve.wire.codes import A
 from namesieve.wire.text import type_number
@@ -172,7 +171,7 @@ def _audiences(change: AddRule, settings: Settings) -> Iterator[tuple[str, str |
         clients += [text for rules in inline for text in sorted(rules.clients) if "/" in text]
     group = change.group
     if group and group not in config.groups:
-        group = group.removesuffix(SUFFIX)
+        group = group.removesuffix(BEDTIME_SUFFIX)
     for client in dict.fromkeys(filter(None, clients)):
         device = directory.find(client)
         if not group or settings.policy.view(device.ip, time.time(), None, device).group == group:

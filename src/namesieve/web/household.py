@@ -9,19 +9,19 @@ from namesieve.config.schema import Config, GroupConfig, RulesConfig, ScheduleCo
 from namesieve.config.source import Source
 from namesieve.errors import ConfigError, shown_url, without_secrets
 from namesieve.rules.clients import parse_client
-from namesieve.rules.policy import DEFAULT_GROUP
+from namesieve.rules.policy import BEDTIME_SUFFIX, DEFAULT_GROUP
 from namesieve.rules.schedule import Schedule
 from namesieve.system.address import parse_upstream
-from namesieve.web.edits.bedtimes import SUFFIX, bedtime_schedule, owner_of, twin_of, without_twins
+from namesieve.web.edits.bedtimes import bedtime_schedule, owner_of, twin_of, without_twins
 from namesieve.web.edits.groups import named_lists
-from namesieve.web.edits.ruletables import spelt
+from namesieve.web.edits.ruletables import client_key
 from namesieve.web.edits.upstreams import masked
 
 
 def bedtimes(config: Config) -> dict[str, str]:
     """Each bedtime by its name, and the group whose it is."""
     written = _as_written(config)
-    names = (name + SUFFIX for name in config.groups)
+    names = (name + BEDTIME_SUFFIX for name in config.groups)
     return {name: owner for name in names if (owner := owner_of(written, name))}
 
 
@@ -45,7 +45,7 @@ def rules_report(config: Config, now: float) -> list[dict[str, Any]]:
             and table.schedule
             and table.schedule == bedtime_schedule(written, table.group)
         ):
-            scope |= {"group": table.group + SUFFIX, "schedule": None}
+            scope |= {"group": table.group + BEDTIME_SUFFIX, "schedule": None}
         if scope["until"] is None or scope["until"] > now:
             scope |= {"except_groups": table.except_groups} if table.except_groups else {}
             for effect, rules in (("allow", table.allow), ("block", table.block)):
@@ -60,7 +60,7 @@ def extra_time(config: Config, now: float) -> list[dict[str, Any]]:
 
 def _scope(table: RulesConfig) -> dict[str, Any]:
     until = table.until and table.until.timestamp()
-    device = spelt(table.client)
+    device = client_key(table.client)
     return {"group": table.group, "until": until, "device": device, "schedule": table.schedule}
 
 
@@ -75,16 +75,16 @@ def groups_report(config: Config, now: float) -> dict[str, Any]:
         if schedule := bedtime_schedule(written, name):
             bedtime = {
                 **schedules.get(schedule, {"times": []}),
-                "group": name + SUFFIX,
+                "group": name + BEDTIME_SUFFIX,
                 "missed": [],
             }
         elif twin := twin_of(written["groups"], name):
             asleep = config.groups[twin]
-            covered = set(map(_spelt, asleep.clients or ()))
+            covered = set(map(_selector, asleep.clients or ()))
             bedtime = {
                 **schedules.get(asleep.schedule or "", {"times": []}),
                 "group": twin,
-                "missed": [text for text in clients if _spelt(text) not in covered],
+                "missed": [text for text in clients if _selector(text) not in covered],
             }
         groups.append(
             {
@@ -125,11 +125,11 @@ def device_report(device: dict[str, Any], config: Config, asleep: set[str]) -> d
     aliases = [] if device["id"] else [ip.partition("%")[0] for ip in device["addresses"]]
     linked = [device["mac"]] if device["is_linked"] and device["mac"] else []
     aliases = [ip for ip in aliases if ip != device["client"]]
-    keys = set(map(_spelt, [device["client"], *aliases, *linked]))
+    keys = set(map(_selector, [device["client"], *aliases, *linked]))
     listing = (
         name
         for name, group in config.groups.items()
-        if not group.schedule and keys.intersection(map(_spelt, group.clients or ()))
+        if not group.schedule and keys.intersection(map(_selector, group.clients or ()))
     )
     more = {"listed_in": next(listing, None), "is_bedtime": device["group"] in asleep}
     return {**device, "aliases": aliases, **more}
@@ -198,7 +198,7 @@ def _address(text: str) -> str:
     return text.strip().lower()
 
 
-def _spelt(client: str) -> object:
+def _selector(client: str) -> object:
     with contextlib.suppress(ConfigError):
         return parse_client(client)
     return client

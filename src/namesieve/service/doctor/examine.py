@@ -10,13 +10,13 @@ from namesieve.lists.store import ListStore
 from namesieve.reports.lists import other_warnings
 from namesieve.service.doctor import ports, storage
 from namesieve.service.doctor.finding import NOTE, OK, WRONG, Finding
-from namesieve.service.doctor.running import RunningServer, running_servers
+from namesieve.service.doctor.running import RunningServer, describe_servers
 from namesieve.service.doctor.upstreams import UpstreamTrial
 from namesieve.system.clock import Clock
 
 
 def examine(source: Source, clock: Clock) -> list[Finding]:
-    servers = running_servers(source)
+    servers = describe_servers(source)
     refusals = [
         Finding("config", WRONG, _refusal(server), "correct that, and it applies at once")
         for server in servers

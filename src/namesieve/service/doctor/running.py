@@ -28,7 +28,7 @@ class RunningServer(NamedTuple):
         return address.protocols <= {name for item in near for name in item.protocols}
 
 
-def running_servers(source: Source) -> list[RunningServer]:
+def describe_servers(source: Source) -> list[RunningServer]:
     found = []
     ours = printable(os.path.realpath(source.path)) if source.path else None
     state_dir = config_in_force(source)[0].state_dir

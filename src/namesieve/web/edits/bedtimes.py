@@ -20,16 +20,15 @@ from namesieve.web.edits.ruletables import (
 from namesieve.web.edits.tables import drop, plain
 from namesieve.wire import names
 
-SUFFIX = BEDTIME_SUFFIX
 # What an older bedtime takes over from its group, for the names that stay allowed.
 SHARED_KEYS = ("clients", "lists", "skip_lists", "upstreams", "safe_search", "block_answers")
 
 
 def twin_of(groups: Mapping[str, Any], name: str) -> str | None:
     """The name of the group that is this one's bedtime, if it has one of the older kind."""
-    twin = groups.get(name + SUFFIX, {})
+    twin = groups.get(name + BEDTIME_SUFFIX, {})
     is_bedtime = name in groups and twin.get("schedule") and EVERY_NAME in twin.get("block", ())
-    return name + SUFFIX if is_bedtime and name != DEFAULT_GROUP else None
+    return name + BEDTIME_SUFFIX if is_bedtime and name != DEFAULT_GROUP else None
 
 
 def without_twins(groups: Mapping[str, Any]) -> list[str]:
@@ -46,7 +45,7 @@ def bedtime_schedule(document: Any, group: str) -> str | None:
 
 def owner_of(document: Any, name: str) -> str | None:
     """The group whose bedtime, of either kind, has this name."""
-    groups, owner = document.get("groups", {}), name.removesuffix(SUFFIX)
+    groups, owner = document.get("groups", {}), name.removesuffix(BEDTIME_SUFFIX)
     if owner == name:
         return None
     has_rule = name not in groups and bedtime_schedule(document, owner)

@@ -66,11 +66,11 @@ def _between(old: Any, new: Any, key: tuple[str, ...]) -> Iterator[Difference]:
 
 
 def _missing(these: list[Any] | None, there: list[Any] | None) -> list[tuple[int, Any]]:
-    known = set(map(_spelt, there or ()))
-    return [(n, item) for n, item in enumerate(these or ()) if _spelt(item) not in known]
+    known = set(map(_comparable, there or ()))
+    return [(n, item) for n, item in enumerate(these or ()) if _comparable(item) not in known]
 
 
-def _spelt(value: object) -> str:
+def _comparable(value: object) -> str:
     return json.dumps(value, sort_keys=True, default=str)
 
 

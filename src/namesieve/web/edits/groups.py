@@ -9,11 +9,10 @@ from typing import Any
 from msgspec import UNSET
 
 from namesieve.errors import ConfigError, shown_url
-from namesieve.rules.policy import DEFAULT_GROUP
+from namesieve.rules.policy import BEDTIME_SUFFIX, DEFAULT_GROUP
 from namesieve.web.changes import AddGroup, SetBedtime, SetGroup, SetSchedule
 from namesieve.web.edits.bedtimes import (
     SHARED_KEYS,
-    SUFFIX,
     bedtime_schedule,
     convert_twin,
     owner_of,
@@ -73,8 +72,8 @@ def add_group(document: Any, change: AddGroup, inline: bool) -> None:
     name = _plain_name(change.name, "group")
     if name.lower() in map(str.lower, (DEFAULT_GROUP, *_groups(document))):
         raise ConfigError(f"a group is named {name!r} already; choose another name")
-    if name.endswith(SUFFIX):
-        raise ConfigError(f"names that end in {SUFFIX} are for bedtimes; choose another")
+    if name.endswith(BEDTIME_SUFFIX):
+        raise ConfigError(f"names that end in {BEDTIME_SUFFIX} are for bedtimes; choose another")
     set_clients(document, name, change.clients, inline)
 
 
@@ -119,7 +118,7 @@ def remove_group(document: Any, name: str, inline: bool) -> None:
 
 
 def convert_bedtime(document: Any, name: str, inline: bool) -> None:
-    with keeping_others_lists(document, name + SUFFIX, inline):
+    with keeping_others_lists(document, name + BEDTIME_SUFFIX, inline):
         convert_twin(document, name)
 
 
@@ -134,11 +133,11 @@ def set_bedtime(document: Any, change: SetBedtime, inline: bool) -> None:
         _remove_bedtime(document, name)
         return
     # A schedule that something else uses must not move with this bedtime.
-    schedule, number = old or name + SUFFIX, 1
+    schedule, number = old or name + BEDTIME_SUFFIX, 1
     while _users(document, schedule) - {f"the bedtime of {name}"} or (
         schedule in document.get("schedules", {}) and not _users(document, schedule)
     ):
-        schedule = f"{name}{SUFFIX}-{(number := number + 1)}"
+        schedule = f"{name}{BEDTIME_SUFFIX}-{(number := number + 1)}"
     for table in tables_of(document, name):
         if old and table.get("schedule") == old:
             put(table, "schedule", schedule)
@@ -202,5 +201,5 @@ def _users(document: Any, schedule: str) -> set[str]:
 def _remove_bedtime(document: Any, name: str) -> None:
     if schedule := bedtime_schedule(document, name):
         prune(document, "rules", lambda t: (t.get("group"), t.get("schedule")) == (name, schedule))
-        if schedule.startswith(name + SUFFIX) and not _users(document, schedule):
+        if schedule.startswith(name + BEDTIME_SUFFIX) and not _users(document, schedule):
             drop(document, "schedules", schedule)

@@ -23,10 +23,10 @@ from namesieve.web.edits.ruletables import (
     EVERY_NAME,
     Scope,
     adopt_rules,
+    client_key,
     end_of,
     put_rules,
     scope_of,
-    spelt,
     tables_of,
     take_rules,
 )
@@ -94,7 +94,7 @@ def add_rule(document: Any, change: AddRule, now: float, inline: bool) -> None:
 
 
 def remove_rule(document: Any, change: RemoveRule) -> None:
-    scope = Scope(change.group, spelt(change.device), change.schedule)
+    scope = Scope(change.group, client_key(change.device), change.schedule)
     if change.group and change.group not in document.get("groups", ()):
         scope = _at_bedtime(document, scope)
     holders = [item for item in _holders(document, scope) if end_of(item) == change.until]
@@ -141,7 +141,7 @@ def remove_insecure(document: Any, change: RemoveInsecure) -> None:
 def _scope(document: Any, change: AddRule | CutOff | GiveTime, inline: bool) -> Scope:
     if change.group and change.device:
         raise ConfigError("a rule is for a group or for a device; give one")
-    scope = Scope(change.group or None, spelt(change.device))
+    scope = Scope(change.group or None, client_key(change.device))
     if scope.client:
         adopt_rules(document, scope.client, change.aliases)
     if scope.group:

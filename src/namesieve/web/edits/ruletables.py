@@ -26,7 +26,7 @@ class Scope(NamedTuple):
         return {key: value for key, value in self._asdict().items() if value is not None}
 
 
-def spelt(client: str | None) -> str | None:
+def client_key(client: str | None) -> str | None:
     return selector_text(parse_client(client)) if client else None
 
 
@@ -34,7 +34,7 @@ def scope_of(table: Any) -> Scope:
     group, client, schedule, until, others = (plain(table.get(key)) for key in Scope._fields)
     end = datetime.fromisoformat(until) if isinstance(until, str) else until
     end = end and (end if end.tzinfo else end.astimezone())
-    return Scope(group, spelt(client), schedule, end, others or None)
+    return Scope(group, client_key(client), schedule, end, others or None)
 
 
 def tables_of(document: Any, group: str | None, client: str | None = None) -> Iterator[Any]:
@@ -67,7 +67,9 @@ def take_rules(holders: list[Any], effect: str, rules: list[str]) -> bool:
 def adopt_rules(document: Any, client: str, aliases: list[str]) -> None:
     """A device's rules are kept under one spelling, so that they meet in one table."""
     for table in document.get("rules", ()):
-        if "client" in table and spelt(table["client"]) in set(map(spelt, aliases)) - {client}:
+        if "client" in table and client_key(table["client"]) in set(map(client_key, aliases)) - {
+            client
+        }:
             table["client"] = client
 
 
