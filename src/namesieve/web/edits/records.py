@@ -5,7 +5,7 @@ from typing import Any
 import tomlkit
 
 from namesieve.errors import ConfigError
-from namesieve.web.edits.tables import path_of_name, value_at
+from namesieve.web.edits.tables import path_of_name, stored_path, value_at
 
 
 def add_record(document: Any, pattern: str, value: str) -> None:
@@ -21,8 +21,8 @@ def add_record(document: Any, pattern: str, value: str) -> None:
 
 
 def remove_record(document: Any, pattern: str, value: str) -> None:
-    *path, key = path_of_name(document, "records", pattern)
-    table = value_at(document, path)
+    *path, key = stored_path(document.get("records", {}), pattern) or (pattern,)
+    table = value_at(document, ("records", *path))
     if table.get(key) in (value, [value]):
         del table[key]
     elif isinstance(table.get(key), list) and value in table[key]:

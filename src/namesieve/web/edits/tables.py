@@ -30,20 +30,20 @@ def value_at(document: Any, path: Sequence[str]) -> Any:
 def path_of_name(document: Any, key: str, name: str) -> tuple[str, ...]:
     """Where a domain name is or will be, in `[records]` or `[routes]`."""
     table = document.get(key, {})
-    if path := _stored_path(table, name):
+    if path := stored_path(table, name):
         return (key, *path)
     if name in table:
         raise ConfigError(f"put the {key} below {name} in quotes in the config first")
     return key, name
 
 
-def _stored_path(table: Any, name: str) -> tuple[str, ...]:
+def stored_path(table: Any, name: str) -> tuple[str, ...]:
     """A name without quotes is stored as nested tables."""
     for key, value in table.items():
         if key == name and not isinstance(value, dict):
             return (key,)
         is_on_the_way = isinstance(value, dict) and name.startswith(f"{key}.")
-        if is_on_the_way and (path := _stored_path(value, name[len(key) + 1 :])):
+        if is_on_the_way and (path := stored_path(value, name[len(key) + 1 :])):
             return (key, *path)
     return ()
 
