@@ -2,8 +2,8 @@
 
 import importlib
 
+from namesieve.config.places import Key
 from namesieve.config.source import Document
-from namesieve.errors import ConfigError
 from namesieve.rules import special
 from namesieve.rules.routes import with_trust
 from namesieve.rules.rule import Route
@@ -16,6 +16,7 @@ TIME_SERVERS = (
     *("time.google.com", "time.android.com", "time.cloudflare.com", "time.aws.com"),
     *(f"time{number}.google.com" for number in range(1, 5)),
 )
+_UNUSABLE = "its algorithm or digest is unknown, or it is no zone key"
 
 
 class TrustBuilder:
@@ -28,8 +29,8 @@ class TrustBuilder:
         self._insecure = dict.fromkeys(self._names(("dnssec", "insecure"), config.insecure), 1e18)
         for position, item in enumerate(document.config.temporary):
             if item.insecure and item.group is not None:
-                with document.places.at("temporary", position, "insecure"):
-                    raise ConfigError("this holds for all groups; give it a table without `group`")
+                message = "this holds for all groups; give it a table without `group`"
+                raise document.places.error(("temporary", position, "insecure"), message)
             for domain in self._names(("temporary", position, "insecure"), item.insecure):
                 self._insecure[domain] = max(item.until.timestamp(), self._insecure.get(domain, 0))
         self._time_servers = self._names(("dnssec", "time_servers"), config.time_servers)
@@ -58,7 +59,7 @@ class TrustBuilder:
         )
         return with_trust(route, policy)
 
-    def _names(self, key: tuple[str | int, ...], texts: list[str]) -> list[str]:
+    def _names(self, key: Key, texts: list[str]) -> list[str]:
         with self._document.places.at(*key):
             return [names.from_user(text.lstrip("*.")) if text != "." else "" for text in texts]
 
@@ -86,6 +87,3 @@ class TrustBuilder:
                     key, f"none can be used: {_UNUSABLE}; give one of algorithm 8 or 13"
                 )
         return self._anchors
-
-
-_UNUSABLE = "its algorithm or digest is unknown, or it is no zone key"

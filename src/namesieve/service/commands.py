@@ -106,26 +106,23 @@ class Commands:
         if flush:  # after Redis, or memory would fill from it again
             await self._apply(paused_until, flush)
         return {
-            "paused_until": self._paused_until(),
+            "paused_until": self._serving.paused_until or None,
             "shared": bool(shared) and not warning,
             "warning": warning,
         }
 
     async def _apply(self, paused_until: float | None, flush: bool) -> None:
-        was_paused = self._paused_until()
+        was_paused = self._serving.paused_until
         self._serving.pause_and_flush(paused_until, flush)
         await self._workers.pause_and_flush(flush)
         if paused_until is not None:
             await self._remembered.save_pauses()
         if flush:
             log.info("the cache is flushed")
-        elif until := self._paused_until():
+        elif until := self._serving.paused_until:
             log.info("blocking is paused for %s", short_duration(until - self._clock.wall()))
         elif was_paused:
             log.info("blocking is resumed")
-
-    def _paused_until(self) -> float | None:
-        return self._serving.paused_until or None
 
     async def _find(self, client: str) -> Device:
         seen = [item.device for item in await self._workers.sightings()]
@@ -205,7 +202,7 @@ class Commands:
             "started": round(now - (self._clock.now() - self._started), 2),
             "listen": described["listen"],
             "workers": 1 + len(self._workers.serving),
-            "paused_until": self._paused_until(),
+            "paused_until": self._serving.paused_until or None,
             "queries": sum(verdicts.values()),
             "verdicts": verdicts,
             "types": by_type,

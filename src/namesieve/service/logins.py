@@ -4,6 +4,7 @@ import hashlib
 import secrets
 
 from namesieve.system.clock import Clock
+from namesieve.system.lru import Lru
 
 LIFETIME = 300  # seconds
 
@@ -17,18 +18,17 @@ class LoginCodes:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._ends: dict[bytes, float] = {}
+        self._unused: Lru[bytes, bool] = Lru(_MAX_CODES)
 
     def issue(self) -> str:
-        if len(self._ends) >= _MAX_CODES:
-            del self._ends[next(iter(self._ends))]
         code = secrets.token_urlsafe(24)
-        self._ends[_digest(code)] = self._clock.now() + LIFETIME
+        self._unused.put(_digest(code), True, self._clock.now() + LIFETIME)
         return code
 
     def redeem(self, code: str) -> bool:
-        end = self._ends.pop(_digest(code), None)
-        return end is not None and self._clock.now() < end
+        is_valid = self._unused.get(key := _digest(code), self._clock.now())
+        self._unused.drop(key)
+        return bool(is_valid)
 
 
 def _digest(code: str) -> bytes:

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-from collections.abc import Iterator
 
 from namesieve.system.files import clear_parts_of, give_to_folders_owner, is_root
 
@@ -26,8 +25,9 @@ def hand_back(state_dir: str) -> None:
         folder = os.path.join(state_dir, name)
         if not os.path.islink(folder):
             _give(folder)
-            for path in _stored_in(folder):
-                _give(path)
+            with contextlib.suppress(OSError):
+                for entry in filter(_STORED.fullmatch, os.listdir(folder)):
+                    _give(os.path.join(folder, entry))
 
 
 def _give(path: str) -> None:
@@ -38,8 +38,3 @@ def _give(path: str) -> None:
             give_to_folders_owner(descriptor, path)
         finally:
             os.close(descriptor)
-
-
-def _stored_in(folder: str) -> Iterator[str]:
-    with contextlib.suppress(OSError):
-        yield from (os.path.join(folder, n) for n in os.listdir(folder) if _STORED.fullmatch(n))

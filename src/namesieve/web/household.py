@@ -70,22 +70,17 @@ def groups_report(config: Config, now: float) -> dict[str, Any]:
     names = [name for name in without_twins(written["groups"]) if name != DEFAULT_GROUP]
     groups = []
     for name in [*names, DEFAULT_GROUP]:
-        group, bedtime = config.groups.get(name, GroupConfig()), None
-        clients = group.clients or []
-        if schedule := bedtime_schedule(written, name):
-            bedtime = {
-                **schedules.get(schedule, {"times": []}),
-                "group": name + BEDTIME_SUFFIX,
-                "missed": [],
-            }
-        elif twin := twin_of(written["groups"], name):
-            asleep = config.groups[twin]
-            covered = set(map(_selector, asleep.clients or ()))
-            bedtime = {
-                **schedules.get(asleep.schedule or "", {"times": []}),
-                "group": twin,
-                "missed": [text for text in clients if _selector(text) not in covered],
-            }
+        group = config.groups.get(name, GroupConfig())
+        clients, missed = group.clients or [], []
+        schedule = bedtime_schedule(written, name)
+        if not schedule and (twin := twin_of(written["groups"], name)):
+            schedule = config.groups[twin].schedule
+            covered = set(map(_selector, config.groups[twin].clients or ()))
+            missed = [text for text in clients if _selector(text) not in covered]
+        bedtime = None
+        if schedule:
+            times = schedules.get(schedule, {"times": []})
+            bedtime = {**times, "group": name + BEDTIME_SUFFIX, "missed": missed}
         groups.append(
             {
                 "name": name,
@@ -98,7 +93,7 @@ def groups_report(config: Config, now: float) -> dict[str, Any]:
                 ],
                 "safe_search": group.safe_search,
                 "schedule": group.schedule,
-                "upstreams": _masked(group.upstreams),
+                "upstreams": group.upstreams and list(map(masked, group.upstreams)),
                 "bedtime": bedtime,
             }
         )
@@ -186,10 +181,6 @@ def _schedule(name: str, config: ScheduleConfig, now: float) -> dict[str, Any]:
     with contextlib.suppress(ConfigError):  # the server says what is wrong with it
         is_on = Schedule(config.timezone, config.times).covers(now)
     return {"name": name, "timezone": config.timezone, "times": config.times, "is_on": is_on}
-
-
-def _masked(texts: list[str] | None) -> list[str] | None:
-    return None if texts is None else list(map(masked, texts))
 
 
 def _address(text: str) -> str:
