@@ -14,10 +14,10 @@ from namesieve.config.places import Key, Places
 from namesieve.config.schema import Config, ListConfig
 from namesieve.config.source import Document
 from namesieve.config.watch import Watch
-from namesieve.errors import ConfigError
+from namesieve.errors import ConfigError, shown_url
 from namesieve.lists import services
 from namesieve.lists.compiled import Action, CompiledList, Mode, Report
-from namesieve.lists.copies import Copy, shown_url
+from namesieve.lists.copies import Copy
 from namesieve.lists.store import ListStore
 from namesieve.rules.rule import LISTS
 from namesieve.rules.ruleset import NO_LINE, RuleSet

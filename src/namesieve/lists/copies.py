@@ -6,14 +6,10 @@ Format 1: `NAME.list` holds the bytes as they were served, and `NAME.json` a `Re
 import hashlib
 import os
 
-import msgspec
-
-from namesieve.errors import shown_url as shown_url
-from namesieve.system.files import replacing
+from namesieve.system import stored
 
 
-class Receipt(msgspec.Struct):
-    version: int = 1
+class Receipt(stored.Stored, frozen=True):
     checked: float = 0.0  # Unix time of the last good reply
     etag: str | None = None
     last_modified: str | None = None  # each has a character for each byte of its header
@@ -32,11 +28,10 @@ class Copy:
         """Without a sound one the list is simply fetched anew."""
         try:
             with open(self._receipt_path, "rb") as file:
-                receipt = msgspec.json.decode(file.read(), type=Receipt)
-        except (OSError, msgspec.MsgspecError):
+                receipt = stored.decode(file.read(), Receipt)
+        except (OSError, ValueError):
             return Receipt()
-        return receipt if receipt.version == 1 and os.path.exists(self.path) else Receipt()
+        return receipt if os.path.exists(self.path) else Receipt()
 
     def keep_receipt(self, receipt: Receipt) -> None:
-        with replacing(self._receipt_path) as file:
-            file.write(msgspec.json.encode(receipt))
+        stored.save(self._receipt_path, receipt)

@@ -113,9 +113,7 @@ class Download(msgspec.Struct, frozen=True):
                 self.progress(file.tell(), total)
             if total is None and "transfer-encoding" not in response.headers:
                 self._require_whole(file, last)
-            return Receipt(
-                1, 0, response.headers.get("etag"), response.headers.get("last-modified")
-            )
+            return Receipt(0, response.headers.get("etag"), response.headers.get("last-modified"))
 
     def _require_whole(self, file: IO[bytes], last: bytes) -> None:
         """A body that ends with its connection shows no length, and may have been cut."""
