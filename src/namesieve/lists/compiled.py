@@ -28,6 +28,11 @@ class Mode(msgspec.Struct, frozen=True):
     dialect: Dialect | None = None
     exclusive: bool = False  # every name that it does not allow is blocked
 
+    @property
+    def is_trusted(self) -> bool:
+        """Its lines are known to be for a DNS server, and to be meant as they stand."""
+        return self.inline or self.dialect is not None
+
 
 class Skipped(msgspec.Struct, frozen=True):
     line: int

@@ -24,7 +24,7 @@ from namesieve.system.build import __version__
 from namesieve.system.files import Stamp, part_file, stamp_of
 
 # An index is derived data: one of another format, release or machine is simply made again.
-FORMAT = 8
+FORMAT = 9
 # Below this size a list compiles in less time than a process takes to start.
 IN_PROCESS_BYTES = 64 << 10
 # Above this size it takes long enough to show in a busy core's latencies.

@@ -433,3 +433,15 @@ def test_a_rewrite_that_blocks_keeps_the_reply_that_it_names(write, rewrite, rep
     (shape,) = rules.settings.lists[0].compiled.contents.tables.shapes
     assert (shape.conditions.reply or None) == reply
     assert (rules.blocked(*PROBES), rules.report.skipped) == (TREE, 1)
+
+
+def test_an_escaped_semicolon_starts_no_comment_in_a_policy_zone(write):
+    rules = listed(write("list", r'a.example TXT v=1\;p=2 "x\";y" ; note'))
+    assert rules.answer("a.example", "TXT") == [r'"v=1;p=2" "x\";y"']
+
+
+def test_a_bad_line_that_is_read_last_costs_no_other(write):
+    lines = ["address=/#/10.0.0.1", "address=/*localhost/::", 'local-data: "nas.lan A 10.0.0.2"']
+    rules = listed(write("list", "\n".join(lines)))
+    assert rules.answer("nas.lan") == ["10.0.0.2"]
+    assert [item.line for item in rules.report.skipped_lines] == [2]

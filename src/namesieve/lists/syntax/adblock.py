@@ -70,7 +70,7 @@ def read_rule(text: str, out: Collector) -> None:
     effect, rewrite = ALLOW if is_exception else BLOCK, ""
     if "dnsrewrite" in modifiers:
         if modifiers["dnsrewrite"] or not is_exception:  # an exception without a value is for all
-            rewrite = _rewrite(modifiers["dnsrewrite"], out.mode.inline or bool(out.mode.dialect))
+            rewrite = _rewrite(modifiers["dnsrewrite"], out.mode.is_trusted)
         effect = EXCEPTION if is_exception else BLOCK if rewrite in _BLOCKING_REWRITES else REWRITE
     if "badfilter" in modifiers:
         out.tables.cancelled.append(canonical(printable(text)))
@@ -80,11 +80,11 @@ def read_rule(text: str, out: Collector) -> None:
     if effect in (REWRITE, EXCEPTION):
         if network:
             raise ConfigError("an address in an answer can be blocked or allowed, not rewritten")
-        is_trusted = out.mode.inline or bool(out.mode.dialect)
-        if effect == REWRITE and not (is_trusted and out.mode.action == "block"):
+        mode = out.mode
+        if effect == REWRITE and not (mode.is_trusted and mode.action == "block"):
             out.require_records("rewrites")
         # The exceptions of a download lift only the rewrites that block.
-        out.tables.has_rewrites |= is_trusted or out.takes_records or not out.mode.downloaded
+        out.tables.has_rewrites |= mode.is_trusted or out.takes_records or not mode.downloaded
     conditions = _conditions(modifiers, rewrite)
     if "important" in modifiers:
         effect = _IMPORTANT[effect]

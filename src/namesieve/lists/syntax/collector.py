@@ -4,6 +4,8 @@ import io
 import re
 from array import array
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import IO, NamedTuple
 
 from namesieve.errors import ConfigError
@@ -117,7 +119,16 @@ class Collector:
         self._coverage = Coverage()
         self.dnsmasq = DnsmasqOptions()
 
-    def shape(self, effect: int, scope: int, text: str, conditions: Conditions | None) -> int:
+    @contextmanager
+    def back_at(self, line: int, text: str) -> Iterator[None]:
+        """Read a line that had to wait for the end of the file. If it fails, it is skipped."""
+        self.line, self.text = line, text
+        try:
+            yield
+        except ConfigError as error:
+            self.skip(error)
+
+    def _shape(self, effect: int, scope: int, text: str, conditions: Conditions | None) -> int:
         shape = Shape(self._acting(effect), scope, text, conditions, self.is_zoned, self.is_option)
         if shape not in self._shapes:
             self._shapes[shape] = len(self.uses)
@@ -131,9 +142,8 @@ class Collector:
             self.regex("", effect, conditions)
             return
         self.require_foreign(name)
-        shape = self.shape(effect, scope, self._template(name), conditions)
-        self.uses[shape] += 1
-        self.index.add(name, self.line, shape)
+        shape = self._shape(effect, scope, self._template(name), conditions)
+        self.uses[shape] += self.index.add(name, self.line, shape)
         if len(self.index) > MAX_RULES:
             raise LimitError(f"over {MAX_RULES:,} rules")
 
@@ -141,7 +151,7 @@ class Collector:
         """Block names that stand on one line each, and return how many. Line feeds stand between
         them. `text` is their line, with a mark for the name.
         """
-        shape = self.shape(BLOCK, scope, text, None)
+        shape = self._shape(BLOCK, scope, text, None)
         count = self.index.add(names, first_line, shape)
         self.uses[shape] += count
         return count
@@ -155,7 +165,7 @@ class Collector:
         closed = _Closed(domains, first_line, text, self.is_zoned, may_be_zone)
         self._closed.append(self._spool.put(closed))
 
-    def zone(self, domain: str) -> None:
+    def local_zone(self, domain: str) -> None:
         self.require_records("local zones")
         self._zones.append(ListZone(domain, self.line, self._shown()))
 
@@ -169,7 +179,7 @@ class Collector:
             raise ConfigError("it covers every name, which a downloaded list may not do")
         if len(self.tables.regexes) >= MAX_REGEXES:
             raise LimitError(f"over {MAX_REGEXES:,} globs and regular expressions")
-        shape = self.shape(effect, SUBTREE, self._shown(), conditions)
+        shape = self._shape(effect, SUBTREE, self._shown(), conditions)
         self.uses[shape] += 1
         self.tables.regexes.append((pattern, self.line, shape))
 
@@ -225,6 +235,13 @@ class Collector:
         self._records.append(
             LocalRecord(pattern, rtype, ttl, rdata, self.line, self._shown(), reach)
         )
+
+    def zone_record(self, pattern: str, record: LocalRecord, reach: int = ALL_TYPES) -> None:
+        """A record of any type. Its address, if it has one, may make it a block."""
+        if record.type in (A, AAAA):
+            self.address(pattern, record.rdata, record.ttl, reach)
+        else:
+            self.record(pattern, record.type, record.ttl, record.rdata, reach)
 
     def route(self, domain: str, upstream: str | None, is_hole: bool = True) -> None:
         self.require_foreign(domain)
@@ -282,13 +299,12 @@ class Collector:
                 f"{self._loopbacks:,} names point to 127.0.0.1 and are answered as local records; "
                 'to block them, load the file with --block or action = "block"'
             )
-        holes = self._holes_in_wildcards()
         contents = Contents(
             report,
             self.tables,
             self._records,
             self._routes,
-            holes,
+            self._holes_in_wildcards(),
             self._zones,
             zone_holes,
             self.dnsmasq,

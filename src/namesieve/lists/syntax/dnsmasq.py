@@ -22,8 +22,9 @@ OPTION = re.compile(
     r"-[a-z0-9-]+|dnssec|filterwin2k))",
     re.IGNORECASE,
 )
+UP_TO_COMMENT = re.compile(r'(?:"(?:\\.|[^"\\])*+"|\s(?!#)|\S)*+')
 # Its text may hold what starts a comment, or ends a row, in other syntaxes.
-TEXT_OPTION = re.compile(r"""(?i)(?:--)?txt-record\s*=(?:"(?:\\.|[^"\\])*+"|\s(?!#)|\S)*+""")
+TEXT_OPTION = re.compile(r"(?i)(?:--)?txt-record\s*=" + UP_TO_COMMENT.pattern)
 
 _PIECE = re.compile(r'"(?:\\.|[^"\\])*+"|,\s*|[^",]+|"')
 _ESCAPES = dict(zip('"\\tnbre', '"\\\t\n\b\r\x1b', strict=True))
@@ -73,28 +74,21 @@ class DnsmasqReader:
         else:
             out.leave_out(option)
 
-    def take_run(self, domains: str, first_line: int, text: str) -> None:
-        """Lines of one form, such as `local=/NAME/`, that follow each other."""
-        self._out.close_run(domains, first_line, text, not text.startswith("address"))
-
     def finish(self) -> None:
         out = self._out
         out.is_option = True
         suffix = next((f".{d.name}" for d in reversed(out.dnsmasq.domains) if not d.first), "")
-        for (service, *rest), out.line, out.text in self._services:
-            try:
+        for (service, *rest), line, text in self._services:
+            with out.back_at(line, text):
                 _read_record("srv-host", [service.strip() + suffix, *rest], out)
-            except ConfigError as error:
-                out.skip(error)
-        for domain, out.line, out.text in self._mail_domains:
-            try:
+        for domain, line, text in self._mail_domains:
+            with out.back_at(line, text):
                 _read_record("mx-host", [domain, self._mx_target or socket.gethostname()], out)
-            except ConfigError as error:
-                out.skip(error)
-        for pattern, out.line, out.text in self._without_ipv6:
+        for pattern, line, text in self._without_ipv6:
             # Records come before blocks, so below a wildcard record it has to be one.
             if not self._wildcards.isdisjoint(levels(pattern.lstrip("*."))):
-                out.record(pattern, AAAA, OWN_TTL, _NULL_IPV6, ONE_TYPE)
+                with out.back_at(line, text):
+                    out.record(pattern, AAAA, OWN_TTL, _NULL_IPV6, ONE_TYPE)
         out.is_option = False
 
     def _read_domains(self, option: str, value: str) -> None:
@@ -136,7 +130,7 @@ class DnsmasqReader:
 
     def _block(self, pattern: str) -> None:
         if pattern == DOTLESS:
-            self._out.zone(DOTLESS)
+            self._out.local_zone(DOTLESS)
         else:
             self._out.pattern(pattern)
 
@@ -190,7 +184,7 @@ def _read_hosts_domain(fields: list[str], out: Collector) -> None:
         network = parse_network(rest[0])
         ends = [network.network_address.packed, network.broadcast_address.packed]
         for domain in [name, *reverse_domains(network)] if rest[1:] == ["local"] else ():
-            out.zone(domain)
+            out.local_zone(domain)
     else:
         ends = [pack_address(field) or b"" for field in rest[:1] + rest[-1:]]
         if not all(ends):

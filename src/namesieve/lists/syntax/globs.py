@@ -7,7 +7,6 @@ that finds "downloads". Such a line waits until the rest of its list has shown w
 import re
 from collections.abc import Callable
 
-from namesieve.errors import ConfigError
 from namesieve.lists.syntax import regexes
 from namesieve.lists.syntax.collector import (
     MAX_REGEXES,
@@ -60,20 +59,15 @@ class GlobReader:
         is_dnscrypt = has_globs and not has_regexes and not out.mode.inline
         is_pihole = has_regexes and not self._has_exact and not out.mode.inline
         guesses: dict[str, str] = {}
-        for out.line, word, out.text in self._waiting:
+        for line, word, text in self._waiting:
             has_class = "[" in word and ("*" in word or "." in word)
             is_likelier = has_class and not is_pihole and not regexes.looks_like_regex(word)
-            try:
-                if is_dnscrypt or is_likelier or _ONLY_A_GLOB.fullmatch(word):
-                    syntax = self._read_glob(word)
-                else:
-                    syntax = self._read_otherwise(word)
-            except ConfigError as error:
-                out.skip(error)
-                continue
-            out.syntaxes[syntax] += 1
-            if not (is_pihole if syntax == "regex" else is_dnscrypt and self._has_exact):
-                guesses.setdefault(syntax, word)
+            is_glob = is_dnscrypt or is_likelier or _ONLY_A_GLOB.fullmatch(word)
+            with out.back_at(line, text):
+                syntax = self._read_glob(word) if is_glob else self._read_otherwise(word)
+                out.syntaxes[syntax] += 1
+                if not (is_pihole if syntax == "regex" else is_dnscrypt and self._has_exact):
+                    guesses.setdefault(syntax, word)
         if word := guesses.get("dnscrypt-proxy", ""):
             out.report.hints.append(
                 f"{word} is read as dnscrypt-proxy's glob for a whole name, and so is any rule "

@@ -129,11 +129,9 @@ class _Parser:
         while start < len(block):
             stands_alone = not self._sheet.delimiter and not self._rpz.open_fields
             form = _BULK_FORM.match(block, start) if stands_alone else None
-            end = start
-            if form and self._bulk_scope(form[1], form[2]):
-                end = run_end(block, start, form[1], form[2])
-            if form and end > start:
-                number += self._take_run(number, block[start:end], form[1], form[2])
+            scope = form and self._bulk_scope(form[1], form[2])
+            if form and scope and (end := run_end(block, start, form[1], form[2])) > start:
+                number += self._take_run(number, block[start:end], form[1], form[2], scope)
             else:
                 end = block.index("\n", start) + 1
                 self.take_line(number, block[start : end - 1][: MAX_LINE + 1])
@@ -150,10 +148,10 @@ class _Parser:
         self._out.is_zoned = self._out.is_option = False
 
     def finish(self) -> CompiledList:
+        self._dnsmasq.finish()
+        self._unbound.finish()
+        self._rpz.finish()
         try:
-            self._dnsmasq.finish()
-            self._unbound.finish()
-            self._rpz.finish()
             self._sheet.finish()
         except ConfigError as error:
             self._out.skip(error)
@@ -174,16 +172,16 @@ class _Parser:
             return dialects.bulk_scope(mode, before)
         return EXACT if mode.exact and not before else _BULK_FORMS[before, after][1]
 
-    def _take_run(self, number: int, run: str, before: str, after: str) -> int:
+    def _take_run(self, number: int, run: str, before: str, after: str, scope: int) -> int:
         out = self._out
         names = run[len(before) : -len(after) - 1].replace(f"{after}\n{before}", "\n")
         syntax = out.mode.dialect or _BULK_FORMS[before, after][0]
-        scope = self._bulk_scope(before, after) or SUBTREE
+        text = before + NAME_MARK + after
         if syntax == "dnsmasq":
-            self._dnsmasq.take_run(names, number, before + NAME_MARK + after)
+            out.close_run(names, number, text, may_be_zone=before != "address=/")
             count = run.count("\n")
         else:
-            count = out.run(names, number, scope, before + NAME_MARK + after)
+            count = out.run(names, number, scope, text)
         out.syntaxes[syntax] += count
         return count
 

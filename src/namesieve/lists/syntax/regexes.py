@@ -89,10 +89,8 @@ def add_regex(pattern: str, effect: int, conditions: Conditions | None, out: Col
     if pattern in _EVERYTHING:
         out.name("", SUBTREE, effect, conditions)
         return
-    is_meant_for_dns = out.mode.inline or out.mode.dialect  # so its path may be optional
-    if "/" in re.sub(r"\[[^\]\[]*+\]", "", pattern) and not (
-        is_meant_for_dns and can_match(pattern)
-    ):
+    has_path = "/" in re.sub(r"\[[^\]\[]*+\]", "", pattern)
+    if has_path and not (out.mode.is_trusted and can_match(pattern)):  # the path may be optional
         raise NotForUsError(URL_RULE)
     if out.is_for_browsers and re.fullmatch(r"[\w-]+", pattern):  # a folder's name
         raise NotForUsError(URL_RULE)

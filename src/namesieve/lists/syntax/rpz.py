@@ -16,16 +16,22 @@ _FIELDS = rf"((?:{_TTL_OR_CLASS}){{0,2}})({_TYPES})\s+(\S.*)"
 _DIRECTIVE = r"\$(TTL|ORIGIN|INCLUDE)\s+(\S+).*"
 _WITH_OWNER = re.compile(rf"{_DIRECTIVE}|(\S+)\s+{_FIELDS}", re.IGNORECASE)
 _WITHOUT_OWNER = re.compile(rf"{_DIRECTIVE}|(){_FIELDS}", re.IGNORECASE)
-_BEFORE_COMMENT = re.compile(r'(?:"[^"]*"|[^;])*+')
+# Everything before a comment: quoted strings, escapes, and any other character but ";".
+_BEFORE_COMMENT = re.compile(r'(?:"(?:\\.|[^"\\])*+"|\\.|[^;])*+')
 
 _ACTIONS = {".": BLOCK, "*.": BLOCK, "rpz-drop.": BLOCK, "rpz-passthru.": ALLOW}
 _OTHER_TRIGGERS = ("rpz-nsip", "rpz-nsdname", "rpz-client-ip")
 _SOA_FIELDS = 8  # with its closing parenthesis
 
 
+def without_comment(line: str) -> str:
+    """A line of any zone file."""
+    return match[0].rstrip() if (match := _BEFORE_COMMENT.match(line)) else line
+
+
 def match_record(text: str, is_indented: bool) -> re.Match[str] | None:
     """An indented line has no owner, unless the whole list is indented."""
-    text = uncommented[0].rstrip() if (uncommented := _BEFORE_COMMENT.match(text)) else text
+    text = without_comment(text)
     return (_WITHOUT_OWNER.fullmatch(text) if is_indented else None) or _WITH_OWNER.fullmatch(text)
 
 
@@ -103,11 +109,8 @@ class RpzReader:
         else:
             ttl = next((word for word in before.split() if word[0].isdigit()), self._ttl)
             record = parse_zone_record(pattern, f"{ttl} {rtype} {data}")
-            if record.type in (A, AAAA):
-                self._has_policy |= not any(record.rdata)
-                self._out.address(pattern, record.rdata, record.ttl)
-            else:
-                self._out.record(pattern, record.type, record.ttl, record.rdata)
+            self._has_policy |= record.type in (A, AAAA) and not any(record.rdata)
+            self._out.zone_record(pattern, record)
 
     def _add_network(self, trigger: str, rtype: str, target: str) -> None:
         """Records that would replace the answer count as a block."""

@@ -6,8 +6,7 @@ from namesieve.errors import ConfigError
 from namesieve.lists.syntax.collector import Collector
 from namesieve.lists.syntax.plain import literal_name
 from namesieve.rules.conditions import Conditions
-from namesieve.rules.patterns import glob_to_regex
-from namesieve.rules.rule import ALLOW, BELOW, BLOCK, EXACT, SUBTREE
+from namesieve.rules.rule import ALLOW, BLOCK
 from namesieve.wire.codes import AAAA, A
 from namesieve.wire.text import pack_address
 
@@ -18,7 +17,8 @@ _OWN_CONFIG = re.compile(
     r"^(?:bind(?:-tcp)? +\S*:\d+|server-(?:tls|https|tcp) |(?:address|nameserver) +/)", re.MULTILINE
 )
 _TYPES = {"": None, "4": Conditions((A,)), "6": Conditions((AAAA,))}
-_SCOPES = {"*.": BELOW, "-.": EXACT}
+# What SmartDNS writes before a domain, and what a pattern of ours has there.
+_MARKS = {"*.": "*.", "-.": "", "*": "*", "": "."}
 
 
 class SmartdnsReader:
@@ -60,20 +60,14 @@ class SmartdnsReader:
         out = self._out
         if domain.startswith("domain-set:"):
             raise ConfigError("a domain-set is not followed; add its file as a list")
-        scope = _SCOPES.get(domain[:2], SUBTREE)
-        is_glob = domain[0] == "*" and scope == SUBTREE
-        name = literal_name(domain[2:] if scope != SUBTREE else domain.lstrip("*."))
-        out.is_zoned = not is_glob
+        mark = next(mark for mark in _MARKS if domain.startswith(mark))
+        name = literal_name(domain[2:] if len(mark) == 2 else domain.lstrip("*."))
+        pattern, out.is_zoned = _MARKS[mark] + name, mark != "*"
         if target[0] in "#-" and target[1:] in _TYPES:
-            effect, conditions = BLOCK if target[0] == "#" else ALLOW, _TYPES[target[1:]]
-            if is_glob:
-                out.regex(glob_to_regex(name) + "$", effect, conditions)
-            else:
-                out.name(name, scope, effect, conditions)
+            out.pattern(pattern, BLOCK if target[0] == "#" else ALLOW, _TYPES[target[1:]])
             return
         addresses = list(map(pack_address, target.split(",")))
         if None in addresses:
             raise ConfigError(f"{target[:80]!r} is not #, - or a list of IP addresses")
-        mark = "*" if is_glob else {SUBTREE: ".", BELOW: "*.", EXACT: ""}[scope]
         for packed in filter(None, addresses):
-            out.address(mark + name, packed)
+            out.address(pattern, packed)

@@ -16,15 +16,12 @@ from namesieve.rules.records import (
 from namesieve.rules.rule import ALLOW, SUBTREE
 from namesieve.system.address import parse_upstream
 from namesieve.wire import names
-from namesieve.wire.codes import AAAA, A
 from namesieve.wire.text import pack_address
 
-_CLAUSES = frozenset(
-    [
-        *("server", "view", "forward-zone", "stub-zone", "auth-zone", "rpz", "remote-control"),
-        *("python", "dynlib", "dnstap", "cachedb", "dnscrypt", "ipset"),
-    ]
-)
+_CLAUSES = {
+    *("server", "view", "forward-zone", "stub-zone", "auth-zone", "rpz", "remote-control"),
+    *("python", "dynlib", "dnstap", "cachedb", "dnscrypt", "ipset"),
+}
 # Titles such as "Version: 3" have a colon too, so a name without a hyphen must be one we know.
 STATEMENT = re.compile(
     r"(?:[a-z0-9]+(?:-[a-z0-9]+)+|server|view|name|include|interface|port|verbosity"
@@ -71,14 +68,12 @@ class UnboundReader:
         out.is_option = out.is_zoned = True
         unanswered = dict(self._redirects)
         for record in self._data:
-            out.line, out.text = record.line or 0, record.text
             unanswered.pop(record.pattern, None)
-            try:
+            with out.back_at(record.line or 0, record.text):
                 self._add_data(record)
-            except ConfigError as error:
-                out.skip(error)
-        for zone, (out.line, out.text) in unanswered.items():
-            out.name(zone, SUBTREE)
+        for zone, (line, text) in unanswered.items():
+            with out.back_at(line, text):
+                out.name(zone, SUBTREE)
         self._add_routes()
         out.is_option = out.is_zoned = False
 
@@ -116,12 +111,9 @@ class UnboundReader:
             self._hold(parse_record(names.reverse_name(packed), data))
 
     def _hold(self, record: LocalRecord) -> None:
-        pattern, out = record.pattern, self._out
-        if "*" in pattern or pattern.startswith("."):
+        if "*" in record.pattern or record.pattern.startswith("."):
             raise ConfigError("local-data has no wildcards; use a redirect zone")
-        self._data.append(
-            LocalRecord(pattern, record.type, record.ttl, record.rdata, out.line, out.text)
-        )
+        self._data.append(msgspec.structs.replace(record, line=self._out.line, text=self._out.text))
 
     def _read_zone(self, words: list[str]) -> None:
         if len(words) != 2:
@@ -167,11 +159,7 @@ class UnboundReader:
             raise ConfigError(f"a zone of the type {kind!r} ignores its local data")
         if pattern in self._redirects:
             pattern = "." + pattern
-        reach = ONE_TYPE if kind == "typetransparent" else ALL_TYPES
-        if record.type in (A, AAAA):
-            self._out.address(pattern, record.rdata, record.ttl, reach)
-        else:
-            self._out.record(pattern, record.type, record.ttl, record.rdata, reach)
+        self._out.zone_record(pattern, record, ONE_TYPE if kind == "typetransparent" else ALL_TYPES)
 
     def _add_routes(self) -> None:
         out = self._out
@@ -185,15 +173,11 @@ class UnboundReader:
             if not zone.servers:
                 out.line, out.text = zone.line, "forward-zone:"
                 out.skip(ConfigError("a forward zone needs a forward-addr"))
-            for server, out.line, text in zone.servers:
-                out.text = (
-                    f'name: "{zone.name}" {text}' if zone.name and "name:" not in text else text
-                )
-                try:
+            for server, line, text in zone.servers:
+                shown = f'name: "{zone.name}" {text}' if zone.name and "name:" not in text else text
+                with out.back_at(line, shown):
                     for domain in self._routed(zone.name, opened):
                         out.route(domain, _upstream(server, zone.uses_tls), is_hole=False)
-                except ConfigError as error:
-                    out.skip(error)
 
     def _routed(self, name: str | None, opened: dict[str, list[str]]) -> list[str]:
         if name is None:

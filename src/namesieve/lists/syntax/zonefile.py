@@ -14,6 +14,7 @@ from namesieve.errors import ConfigError
 from namesieve.lists.decode import read_text
 from namesieve.lists.syntax.generate import MAX_GENERATED, fill_in, numbers_in
 from namesieve.lists.syntax.origins import origin_of, parse_origin
+from namesieve.lists.syntax.rpz import without_comment
 from namesieve.rules.records import MAX_TTL, LocalRecord, RecordFile
 from namesieve.rules.rule import BELOW, OWN_TTL
 from namesieve.wire import names, text
@@ -22,8 +23,6 @@ from namesieve.wire.scan import ResourceRecord
 
 _MAX_DEPTH = 8
 _GIVE_ORIGIN = 'add a line like $ORIGIN lab.test., or list it as { file = "...", origin = "..." }'
-# Everything before a comment: quoted strings, escapes, and any other character but ";".
-_BEFORE_COMMENT = re.compile(r'(?:"(?:\\.|[^"\\])*"|\\.|[^;])*')
 
 
 class _BrowserCodec(dns.name.IDNACodec):
@@ -99,8 +98,8 @@ class _Reader:
         number = 0
         try:
             for number, line in enumerate(lines, 1):  # noqa: B007 (the error names it)
-                if not line.isascii() and (code := _BEFORE_COMMENT.match(line)):
-                    names.require_unicode(code[0])
+                if not line.isascii():
+                    names.require_unicode(without_comment(line))
             tokens = _Tokens("\n".join(lines) + "\n", idna_codec=_CODEC)
             while True:
                 number = tokens.line_number
