@@ -230,3 +230,16 @@ def test_an_address_in_a_file_blocks_answers_and_a_type_stays_off_in_a_pause(mov
     assert moved.blocked("a.example", answer="203.0.113.9") == ["a.example"]
     assert moved.blocked("a.example", answer="203.0.113.8") == []
     assert moved.paused("a.example", "AAAA").action == "local"
+
+
+def test_a_rule_gets_no_comment_from_its_twin_in_an_unused_group(move):
+    moved = move("""
+        blocking:
+          denylists:
+            ads: ["ads.example\\n"]
+            spare: ["ads.example\\n"]
+          clientGroupsBlock:
+            default: [ads]
+    """)
+    lines = [line.strip("# ") for line in moved.text.split("\n") if "ads.example" in line]
+    assert lines == ['"|ads.example^",', '"|ads.example^",  # spare']

@@ -6,13 +6,12 @@ from typing import Any
 
 from namesieve.errors import ConfigError
 from namesieve.migrate import bundle
-from namesieve.migrate.adguard_clients import AdguardClients, filtering
+from namesieve.migrate.adguard_clients import filtering, pool_in
 from namesieve.migrate.adguard_filters import AdguardFilters
 from namesieve.migrate.dnsmasq import block_answers
 from namesieve.migrate.draft import HOME_NETWORKS, Draft, DraftRule, everywhere, is_network
 from namesieve.migrate.oldsettings import NO_DASHBOARD, NO_DHCP, OldSettings
 from namesieve.migrate.report import FILTERING
-from namesieve.migrate.stamps import without_stamps
 from namesieve.system.address import host_and_port, parse_ip
 
 _DEFAULTS = """
@@ -51,7 +50,6 @@ _REPLIES = {"default": "null", "null_ip": "null", "nxdomain": "nxdomain", "refus
 _OWN_NAMES = ("version.bind", "id.server", "hostname.bind")
 _ENCRYPTED = {"https": ("https", 443), "dns_over_tls": ("tls", 853), "dns_over_quic": ("quic", 853)}
 _REFUSED = "dnsrewrite=REFUSED"
-_ROUTE = re.compile(r"\[/(.*?)/?\](.*)")
 
 
 def is_adguard(values: dict[str, Any]) -> bool:
@@ -77,10 +75,10 @@ def read_adguard(values: dict[str, Any], folder: str, draft: Draft) -> None:
         draft.differs("dns.enable_dnssec", "namesieve checks the signatures itself")
     if old.flag("dns.hostsfile_enabled", default=True):
         draft.system_hosts()
-    clients = AdguardClients(old, draft, lambda key, lines: _pool(draft, key, lines))
-    AdguardFilters(old, folder, draft, clients).read()
-    canary = DraftRule("block", "|use-application-dns.net^", with_lists=True)
-    draft.shared += draft.rule("", canary, "this keeps Firefox from using its own DNS")
+    AdguardFilters(old, folder, draft).read()
+    remark = "this keeps Firefox from using its own DNS"
+    canary = DraftRule("block", "|use-application-dns.net^", with_lists=True, remark=remark)
+    draft.shared.append(canary)
     old.report_rest(_DEFAULTS, _REASONS)
 
 
@@ -115,12 +113,12 @@ def _upstreams(old: OldSettings, folder: str, draft: Draft) -> None:
             draft.differs("dns.upstream_dns_file", "its lines are copied, and it is not watched")
         except ConfigError as error:
             draft.left_out("dns.upstream_dns_file", str(error))
-    draft.add_upstreams("dns.upstream_dns", _pool(draft, "dns.upstream_dns", lines, routes=True))
+    draft.add_upstreams("dns.upstream_dns", pool_in(draft, "dns.upstream_dns", lines, routes=True))
     for key, name in (("dns.fallback_dns", "fallback"), ("dns.bootstrap_dns", "bootstrap")):
-        draft.add_upstreams(key, _pool(draft, key, old.texts(key)), f"forwarding.{name}")
+        draft.add_upstreams(key, pool_in(draft, key, old.texts(key)), f"forwarding.{name}")
     if old.flag("dns.use_private_ptr_resolvers", default=True):
         key = "dns.local_ptr_upstreams"
-        if pool := _pool(draft, key, old.texts(key), routes=True):
+        if pool := pool_in(draft, key, old.texts(key), routes=True):
             for network in old.texts("dns.private_networks") or HOME_NETWORKS:
                 draft.route(key, network, pool)
     mode = old.text("dns.upstream_mode")
@@ -130,29 +128,6 @@ def _upstreams(old: OldSettings, folder: str, draft: Draft) -> None:
         draft.left_out(f"dns.upstream_mode {mode}", "the upstream that answers fastest is asked")
     if (timeout := old.seconds("dns.upstream_timeout")) not in (None, 0, 10):
         draft.set("dns.upstream_timeout", {"forwarding.timeout": timeout})
-
-
-def _pool(draft: Draft, key: str, lines: list[str], routes: bool = False) -> list[str]:
-    """The upstreams for all names. Those for a domain become routes, where that is possible."""
-    pool = []
-    for line in (line.strip() for line in lines if not line.strip().startswith("#")):
-        line = re.sub(r"(?<=[^\s\]])\s+#.*", "", line)  # or a comment's words would be hosts
-        match = _ROUTE.fullmatch(line)
-        words = (match[2] if match else line).split()
-        texts = [re.sub("^h3://", "https://", word) for word in words if word != "#"]
-        if any(word.startswith("h3://") for word in words):
-            draft.differs(f"{key} with h3://", "DoH goes over HTTP/2")
-        texts = without_stamps(draft, key, texts)
-        if not match:
-            pool += texts
-        elif not routes:
-            draft.left_out(f"{key} {line}", "routes are the same for all clients and servers")
-        elif texts or words == ["#"]:
-            for domain in match[1].split("/"):
-                if domain.startswith("*."):
-                    draft.differs(f"{key} for {domain}", "a route covers the domain itself too")
-                draft.route(key, domain.removeprefix("*."), texts)
-    return pool
 
 
 def _block_reply(old: OldSettings, draft: Draft) -> None:
@@ -197,10 +172,10 @@ def _access(old: OldSettings, draft: Draft) -> None:
         draft.differs(
             "dns.allowed_clients", "only private networks may ask; see allow_from", FILTERING
         )
-    for name in old.texts("dns.blocked_hosts"):
+    for name in old.texts(key := "dns.blocked_hosts"):
         if name not in _OWN_NAMES:
             pattern = f"|{name}^" if re.fullmatch(r"[\w.*-]+", name) else name
-            rule = DraftRule("block", pattern + ("," if "$" in pattern else "$") + _REFUSED)
-            draft.shared += draft.rule("dns.blocked_hosts", rule, "dns.blocked_hosts")
+            text = pattern + ("," if "$" in pattern else "$") + _REFUSED
+            draft.shared += draft.usable_rule(key, DraftRule("block", text, remark=key))
             how = "a pause now lifts them, records and disabled_types win, and aliases count too"
-            draft.differs("dns.blocked_hosts", how)
+            draft.differs(key, how)

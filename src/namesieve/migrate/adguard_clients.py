@@ -1,13 +1,13 @@
 """AdGuard Home's persistent clients, with their safe search and blocked services."""
 
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 from namesieve.lists import services
 from namesieve.migrate.draft import Draft, DraftGroup, DraftRule, is_network
 from namesieve.migrate.oldsettings import OldSettings
 from namesieve.migrate.report import FILTERING
+from namesieve.migrate.stamps import without_stamps
 from namesieve.rules.clients import parse_mac
 
 _ENGINES = ("google", "bing", "duckduckgo", "youtube")
@@ -26,11 +26,35 @@ _ONLINE = {
 _TAGS = re.compile(r"(?<=[$,])ctag=([^,]*)")
 _CLIENTS = re.compile(r"(?<=[$,]client=)(?:\\.|[^,\\])+")
 _ONE_CLIENT = re.compile(r"""(~?)(['"]?)((?:\\.|[^|\\])+?)\2(?=\||$)""")
+_ROUTE = re.compile(r"\[/(.*?)/?\](.*)")
 
 
 def filtering(key: str) -> tuple[str, str]:
     """These keys were under `dns` before schema 26."""
     return f"filtering.{key}", f"dns.{key}"
+
+
+def pool_in(draft: Draft, key: str, lines: list[str], routes: bool = False) -> list[str]:
+    """The upstreams for all names. Those for a domain become routes, where that is possible."""
+    pool = []
+    for line in (line.strip() for line in lines if not line.strip().startswith("#")):
+        line = re.sub(r"(?<=[^\s\]])\s+#.*", "", line)  # or a comment's words would be hosts
+        match = _ROUTE.fullmatch(line)
+        words = (match[2] if match else line).split()
+        texts = [re.sub("^h3://", "https://", word) for word in words if word != "#"]
+        if any(word.startswith("h3://") for word in words):
+            draft.differs(f"{key} with h3://", "DoH goes over HTTP/2")
+        texts = without_stamps(draft, key, texts)
+        if not match:
+            pool += texts
+        elif not routes:
+            draft.left_out(f"{key} {line}", "routes are the same for all clients and servers")
+        elif texts or words == ["#"]:
+            for domain in match[1].split("/"):
+                if domain.startswith("*."):
+                    draft.differs(f"{key} for {domain}", "a route covers the domain itself too")
+                draft.route(key, domain.removeprefix("*."), texts)
+    return pool
 
 
 class ImportedClient(NamedTuple):
@@ -44,10 +68,8 @@ class ImportedClient(NamedTuple):
 class AdguardClients:
     """Each becomes a group of its name, which `$client` rules then find."""
 
-    def __init__(
-        self, old: OldSettings, draft: Draft, pool_of: Callable[[str, list[str]], list[str]]
-    ) -> None:
-        self._old, self._draft, self._pool_of = old, draft, pool_of
+    def __init__(self, old: OldSettings, draft: Draft) -> None:
+        self._old, self._draft = old, draft
         self.tagged: dict[str, list[str]] = {}  # the groups that have each tag
         self.renamed: dict[str, str] = {}  # the group of each client whose name it cannot have
 
@@ -88,7 +110,7 @@ class AdguardClients:
             self.tagged.setdefault(tag, []).append(group.name)
         key = f"the upstreams{whose}"
         lines = [line for line in row.texts("upstreams") if not line.startswith(("#", "[/"))]
-        if upstreams := draft.upstreams(key, self._pool_of(key, row.texts("upstreams"))):
+        if upstreams := draft.usable_upstreams(key, pool_in(draft, key, row.texts("upstreams"))):
             group.keys["upstreams"] = upstreams
         elif lines:
             draft.left_out(key, "none can be used, so it gets the default ones", FILTERING)

@@ -1,6 +1,7 @@
 """AdGuard Home's lists, custom rules and rewrites."""
 
 import re
+from dataclasses import replace
 
 from namesieve.lists.compiled import Action
 from namesieve.migrate.adguard_clients import AdguardClients, ImportedClient, filtering
@@ -19,10 +20,9 @@ _NAME = r"[\w-]+(\.[\w-]+)*\.[^\W\d][\w-]*"
 class AdguardFilters:
     """To AdGuard Home the custom rules are one more list, and its services come after all lists."""
 
-    def __init__(
-        self, old: OldSettings, folder: str, draft: Draft, clients: AdguardClients
-    ) -> None:
-        self._old, self._folder, self._draft, self._clients = old, folder, draft, clients
+    def __init__(self, old: OldSettings, folder: str, draft: Draft) -> None:
+        self._old, self._folder, self._draft = old, folder, draft
+        self._clients = AdguardClients(old, draft)
         # In any other mode, a line of a hosts file blocks, whatever its address.
         self._gives_addresses = old.text(*filtering("blocking_mode")) in ("", "default")
 
@@ -33,11 +33,10 @@ class AdguardFilters:
         if is_paused:
             draft.left_out("protection_disabled_until", "use `namesieve pause`", FILTERING)
         clients = self._clients.read(is_protected)
-        lists, rules = self._lists(), self._rules()
-        rules += self._rewrites()
+        lists, rules = self._lists(), self._rules() + self._rewrites()
         has_refusals = any(isinstance(item, DraftRule) for item in draft.shared)
         is_ranked = bool(lists) or has_refusals or any(_RANKED.search(r.text) for r in rules)
-        rules = [draft.changed(rule, with_lists=is_ranked) for rule in rules]
+        rules = [replace(rule, with_lists=is_ranked) for rule in rules]
         about_clients = "\n".join(rule.text for rule in rules if "client=" in rule.text)
         for client in clients:
             group = client.group
@@ -74,7 +73,7 @@ class AdguardFilters:
             how = "it and the allow rules beside it in [[rules]] win over all lists and rewrites"
             draft.differs(f"{service.text} with a schedule", how, FILTERING)
             client.group.filters += [
-                draft.changed(rule, schedule=service.schedule, with_lists=False)
+                replace(rule, schedule=service.schedule, with_lists=False)
                 for rule in rules
                 if rule.action == "allow"
                 and not _RANKED.search(rule.text)
@@ -91,11 +90,13 @@ class AdguardFilters:
         found = []
         for key, action in actions.items():
             for row in self._old.rows(key):
-                item = DraftList(row.text("url"), action, "adguard", refresh)
+                item = DraftList(
+                    row.text("url"), action, "adguard", refresh, remark=row.text("name")
+                )
                 if row.flag("enabled"):
-                    found += draft.listed(item, self._folder, row.text("name"))
+                    found += draft.usable_list(item, self._folder)
                 else:
-                    draft.switch_off(item, row.text("name"))
+                    draft.switch_off(item)
                 row.report_rest("id=* name=*")
         if found:
             self._note_blocking_rewrites("a list's $dnsrewrite to an error or to 0.0.0.0")
@@ -131,7 +132,7 @@ class AdguardFilters:
                 texts = list(filter(None, [self._clients.in_rule(line)]))
             for text in texts:
                 action: Action = "allow" if text.startswith("@@") else "block"
-                found += draft.rule("user_rules", DraftRule(action, text), remark)
+                found += draft.usable_rule("user_rules", DraftRule(action, text, remark=remark))
                 if action == "block" and _BLOCKING_REWRITE.search(text):
                     self._note_blocking_rewrites(f"user_rules {text}")
             remark = ""
@@ -187,6 +188,6 @@ class AdguardFilters:
             if set(answers) <= set(_FAMILIES):
                 types = "|".join(f"~{name}" for name in dict.fromkeys(answers))
                 text = f"|{domain}^$dnstype={types},dnsrewrite=NOERROR"
-                rules += self._draft.rule("the rewrite", DraftRule("block", text))
+                rules += self._draft.usable_rule("the rewrite", DraftRule("block", text))
                 self._note_blocking_rewrites(f"the empty answer for other types of {domain}")
         return rules

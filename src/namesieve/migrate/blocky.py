@@ -109,7 +109,7 @@ def _upstreams(old: OldSettings, draft: Draft) -> dict[str, list[str]]:
     pools = {}
     for name, value in old.table("upstreams.groups", "upstream").items():
         key = f"upstreams.groups.{name}"
-        pool = draft.upstreams(key, _addresses(draft, key, old.texts_in(value, key)))
+        pool = draft.usable_upstreams(key, _addresses(draft, key, old.texts_in(value, key)))
         if name in ("default", "externalResolvers"):
             draft.add(key, "upstreams", pool)
         elif pool:
@@ -123,7 +123,7 @@ def _upstreams(old: OldSettings, draft: Draft) -> dict[str, list[str]]:
         else:
             draft.left_out(f"{key} {domain}", "it has no server that can be used")
     key = "clientLookup.upstream"  # without it, no device would match a group by its name
-    if pool := draft.upstreams(key, _addresses(draft, key, old.texts(key))):
+    if pool := draft.usable_upstreams(key, _addresses(draft, key, old.texts(key))):
         for network in HOME_NETWORKS:
             draft.route(key, network, pool)
         draft.differs(key, "it is a route, so it gets clients' private reverse queries too")
@@ -181,7 +181,7 @@ def _records(old: OldSettings, folder: str, draft: Draft) -> None:
                 draft.host_lines("hostsFile.sources", text.split("\n"))
             else:
                 item = DraftList(text, "records", None, refresh if refresh >= 1 else None)
-                draft.shared += draft.listed(item, folder)
+                draft.shared += draft.usable_list(item, folder)
 
 
 def _settings(old: OldSettings, draft: Draft) -> None:

@@ -1,6 +1,7 @@
 """Blocky's groups of lists, and the clients that get them."""
 
 import re
+from dataclasses import replace
 
 from namesieve.errors import ConfigError
 from namesieve.lists.compiled import Action
@@ -114,16 +115,12 @@ class BlockyGroups:
 
     def _only(self, filters: list[Filter], schedule: str | None) -> list[Filter]:
         """A group of allowlists alone blocks every other name."""
-        draft = self._draft
         how = "Blocky kept it in a pause, and a pause may now lift it"
-        draft.differs("the block of all that is on no allowlist", how, FILTERING)
+        self._draft.differs("the block of all that is on no allowlist", how, FILTERING)
         if any(isinstance(item, DraftList) for item in filters):
-            return [
-                draft.changed(item, exclusive=True) if isinstance(item, DraftList) else item
-                for item in filters
-            ]
-        rule = DraftRule("block", "*", schedule)
-        return [*filters, *draft.rule("allowlists", rule, "only what is allowed resolves")]
+            return [replace(i, exclusive=True) if isinstance(i, DraftList) else i for i in filters]
+        rule = DraftRule("block", "*", schedule, remark="only what is allowed resolves")
+        return [*filters, rule]
 
     def _read_lists(self) -> None:
         old, draft = self._old, self._draft
@@ -135,24 +132,25 @@ class BlockyGroups:
         for action, keys in _KEYS.items():
             for name, value in old.table(*keys).items():
                 items: list[Filter] = []
+                schedule = self._schedules.get(name)
                 if action == "block" or value:
                     self._actions.setdefault(name, set()).add(action)
                 for source in value if isinstance(value, list) else [value]:
                     for text in old.texts_in(source, keys[0]):
-                        listed = DraftList(
-                            text, action, "blocky", refresh, self._schedules.get(name)
-                        )
+                        listed = DraftList(text, action, "blocky", refresh, schedule, remark=name)
                         items += self._inline(listed) if is_inline(source) else [listed]
                 found = self._filters.setdefault(name, [])
                 for item in items:
                     if name not in in_use:
-                        draft.switch_off(item, name, "were for no client")
+                        draft.switch_off(replace(item, remark=name), "were for no client")
                     elif not self._schedules.get(name, True):
-                        draft.switch_off(item, name, "had no time in their schedule")
+                        draft.switch_off(
+                            replace(item, remark=name), "had no time in their schedule"
+                        )
                     elif isinstance(item, DraftList):
-                        found += draft.listed(item, self._folder, name)
+                        found += draft.usable_list(item, self._folder)
                     else:
-                        found += draft.rule(keys[0], item)
+                        found += draft.usable_rule(keys[0], item)
         for name in sorted(in_use - self._actions.keys()):
             draft.left_out(f"{_CLIENTS} {name}", "no list has this name")
 

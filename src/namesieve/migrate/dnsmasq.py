@@ -2,14 +2,13 @@
 
 import os
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 from namesieve.errors import ConfigError
-from namesieve.lists.syntax.dnsmasq import TEXT_OPTION
+from namesieve.lists.syntax.dnsmasq import UP_TO_COMMENT
 from namesieve.migrate import bundle
 from namesieve.migrate.dnsmasq_names import NAME_OPTIONS, NameLines
-from namesieve.migrate.draft import Draft, DraftList
+from namesieve.migrate.draft import Draft, DraftList, everywhere
 from namesieve.migrate.oldsettings import NO_DHCP
 from namesieve.migrate.report import ANSWERS, FILTERING, MINOR
 from namesieve.rules.clients import parse_mac
@@ -22,7 +21,6 @@ _LIST_LINES = 1000
 _LEASES = "/var/lib/misc/dnsmasq.leases"
 
 _OPTION = re.compile(r"(?:--)?([a-z][a-zA-Z0-9-]*)\s*(?:=\s*(.*))?")
-_UNCOMMENTED = re.compile(r'(?:"(?:\\.|[^"\\])*+"|\s(?!#)|\S)*+')
 _DOMAIN_LINE = re.compile(r"(?m)^(?:address|server|local)=/")
 _DHCP = re.compile(
     r".*(dhcp|tftp|bootp|pxe|lease).*|(enable|quiet)-ra|ra-param|read-ethers|no-ping"
@@ -75,10 +73,7 @@ def read_dnsmasq(path: str, draft: Draft) -> None:
     DnsmasqImport(draft, reads_disk=True).read(options.found, picks_reply=True)
     if "listen" not in draft.keys or "interface" in given:
         is_local = {o.value for o in options.found if o.name == "interface"} in ({"lo"}, {"lo0"})
-        if is_local:
-            draft.add("interface", "listen", ["localhost"])
-        else:
-            draft.listen_everywhere("listen-address")
+        draft.add("listen-address", "listen", ["localhost"] if is_local else everywhere())
     if "upstreams" not in draft.keys and "no-resolv" in given:
         draft.keys["upstreams"] = []
     elif "upstreams" in draft.keys and given.isdisjoint(("no-resolv", "resolv-file")):
@@ -87,7 +82,7 @@ def read_dnsmasq(path: str, draft: Draft) -> None:
 
 def _uncommented(line: str) -> str:
     line = line.strip()
-    match = TEXT_OPTION.match(line) or _UNCOMMENTED.match(line)
+    match = UP_TO_COMMENT.match(line)
     return "" if line.startswith("#") or not match else match[0].strip()
 
 
@@ -139,7 +134,7 @@ class DnsmasqOptionFiles:
         text = bundle.text_at(path)
         domains = len(_DOMAIN_LINE.findall(text))
         if domains > _LIST_LINES and domains == len(re.findall(r"(?m)^ *[^#\s]", text)):
-            self._draft.shared += self._draft.listed(DraftList(path, "auto"), "")
+            self._draft.shared += self._draft.usable_list(DraftList(path, "auto"), "")
         else:
             self.take(path, text, os.path.dirname(path), depth)
 
@@ -202,22 +197,22 @@ class DnsmasqImport:
         draft, (name, value, _) = self._draft, option
         value = value if name == "txt-record" else value.replace('"', "")
         fields = [field.strip() for field in value.split(",")]
-        readers: dict[str, Callable[[], object]] = {
-            "listen-address": lambda: draft.add(name, "listen", fields),
-            "bogus-nxdomain": lambda: block_answers(draft, name, fields),
-            "rebind-domain-ok": lambda: draft.add(
-                name, "forwarding.rebind_exempt", filter(None, fields[0].split("/"))
-            ),
-            "dhcp-host": lambda: self._dhcp_host(fields),
-            "trust-anchor": lambda: self._trust_anchor(fields),
-            **dict.fromkeys(("addn-hosts", "hostsdir", "resolv-file"), lambda: self._file(option)),
-        }
         if name in ("server", "local") and not fields[0].startswith("/"):
             self._server(name, fields[0])
         elif name in NAME_OPTIONS:
             self.names.add(name, value)
-        elif name in readers:
-            readers[name]()
+        elif name == "listen-address":
+            draft.add(name, "listen", fields)
+        elif name == "bogus-nxdomain":
+            block_answers(draft, name, fields)
+        elif name == "rebind-domain-ok":
+            draft.add(name, "forwarding.rebind_exempt", filter(None, fields[0].split("/")))
+        elif name == "dhcp-host":
+            self._dhcp_host(fields)
+        elif name == "trust-anchor":
+            self._trust_anchor(fields)
+        elif name in ("addn-hosts", "hostsdir", "resolv-file"):
+            self._file(option)
         elif name in _SWITCHES:
             draft.set(name, _SWITCHES[name])
         elif name == "port" and value == "0":
@@ -252,7 +247,7 @@ class DnsmasqImport:
                 return
             for item in bundle.files_in(path) if os.path.isdir(path) else [path]:
                 if is_included(os.path.basename(item) or item or ".", []):
-                    draft.shared += draft.listed(DraftList(item, "auto"), "")
+                    draft.shared += draft.usable_list(DraftList(item, "auto"), "")
             if os.path.isdir(path):
                 draft.differs(f"{option.name}={path}", "a new file there needs its own [[lists]]")
         except ConfigError as error:

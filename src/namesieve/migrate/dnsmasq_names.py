@@ -94,8 +94,9 @@ class NameLines:
         table = Records([RecordFile("", contents.records, contents.record_holes)])
         for record in contents.records:
             if record.pattern == DOTLESS:
-                rule = DraftRule("block", f"/^[^.]+$/$dnsrewrite={_value(record)}", None, True)
-                draft.shared += draft.rule(record.text, rule, "names without a dot")
+                line = f"/^[^.]+$/$dnsrewrite={_value(record)}"
+                rule = DraftRule("block", line, with_lists=True, remark="names without a dot")
+                draft.shared += draft.usable_rule(record.text, rule)
                 continue
             draft.record("the record", record.pattern, _value(record))
             # In dnsmasq, wider lines give a name's other types. Here they have to be copied.
@@ -123,8 +124,8 @@ class NameLines:
         # A hosts file wins over these lines, and so does a closer one in a list.
         has_lists = any(isinstance(item, DraftList) or item.with_lists for item in draft.shared)
         for line, remark in rules.items():
-            rule = DraftRule("block", line, with_lists=has_lists)
-            draft.shared += draft.rule("the block", rule, remark)
+            rule = DraftRule("block", line, with_lists=has_lists, remark=remark)
+            draft.shared += draft.usable_rule("the block", rule)
 
     def _zone(self, domain: str) -> list[str]:
         """Return the line that has to block it, if it cannot be a local zone."""

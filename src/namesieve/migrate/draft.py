@@ -3,14 +3,15 @@
 import os
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import msgspec
 
 from namesieve.errors import ConfigError, shown_url
 from namesieve.lists.compiled import Action, Dialect
 from namesieve.migrate.report import ANSWERS, FILTERING, ImportReport
-from namesieve.migrate.trial import rule_problem, settings_problem
+from namesieve.migrate.trial import rule_problem, settings_problem, text_problem
 from namesieve.rules.clients import ID, NAME, Selector, parse_client, parse_mac, selector_text
 from namesieve.rules.records import LocalRecord, parse_record
 from namesieve.rules.routes import levels, route_domains
@@ -26,24 +27,27 @@ _HAS_PASSWORD = "it holds a password, which is not copied; add it yourself"
 _BOILERPLATE = re.compile(r"(?i)localhost(\..*|[46].*)?|broadcasthost|ip6-[a-z]+")
 
 
-class DraftRule(NamedTuple):
+@dataclass(frozen=True)
+class DraftRule:
     action: Action
     text: str
     schedule: str | None = None
     with_lists: bool = False  # it ranks as a list's line does, so it is not for [[rules]]
+    remark: str = field(default="", compare=False)
 
 
-class DraftList(NamedTuple):
+@dataclass(frozen=True)
+class DraftList:
     source: str
     action: Action = "block"
     dialect: Dialect | None = None
     refresh: float | None = None
     schedule: str | None = None
     exclusive: bool = False
+    remark: str = field(default="", compare=False)
 
 
 Filter = DraftRule | DraftList
-_Kind = TypeVar("_Kind", DraftRule, DraftList)
 
 
 class DraftGroup(msgspec.Struct):
@@ -62,7 +66,6 @@ class Draft(ImportReport):
     def __init__(self) -> None:
         super().__init__()
         self.server = ""
-        self.hosts_file = HOSTS_FILE
         self.keys: dict[str, Any] = {}  # by dotted key
         self.records: dict[str, dict[str, LocalRecord]] = {}
         self.routes: dict[str, list[str]] = {}
@@ -71,7 +74,6 @@ class Draft(ImportReport):
         self.shared: list[Filter] = []  # for every client
         self.default = DraftGroup("default")
         self.groups: list[DraftGroup] = []
-        self.remarks: dict[Filter, str] = {}
         self.off: dict[str, list[Filter]] = {}  # written as comments, by the reason
         self._owners: dict[Selector, str] = {}
 
@@ -95,10 +97,7 @@ class Draft(ImportReport):
             elif item not in self.keys.setdefault(key, []):
                 self.keys[key].append(item)
 
-    def listen_everywhere(self, old_key: str, form: str = "{}") -> None:
-        self.add(old_key, "listen", map(form.format, everywhere()))
-
-    def upstreams(self, old_key: str, texts: Iterable[str]) -> list[str]:
+    def usable_upstreams(self, old_key: str, texts: Iterable[str]) -> list[str]:
         """Those that can be used, each once."""
         found: dict[Address, str] = {}
         for text in texts:
@@ -110,7 +109,7 @@ class Draft(ImportReport):
         return list(found.values())
 
     def add_upstreams(self, old_key: str, texts: Iterable[str], key: str = "upstreams") -> None:
-        self.add(old_key, key, self.upstreams(old_key, texts))
+        self.add(old_key, key, self.usable_upstreams(old_key, texts))
 
     def route(self, old_key: str, domain: str, texts: list[str]) -> None:
         """With no `texts`, it leads to the default upstreams."""
@@ -121,7 +120,7 @@ class Draft(ImportReport):
         except ConfigError as error:
             self.left_out(f"{old_key} for {domain}", str(error))
             return
-        usable = self.upstreams(f"{old_key} for {domain}", texts)
+        usable = self.usable_upstreams(f"{old_key} for {domain}", texts)
         if usable or not texts:
             pool = self.routes.setdefault(domain.lower().strip("."), [])
             pool += [text for text in usable if text not in pool]
@@ -140,8 +139,8 @@ class Draft(ImportReport):
     def record(self, old_key: str, pattern: str, value: str) -> None:
         try:
             record = parse_record(pattern, value)
-            if "\ufffd" in pattern + value or not (pattern + value).isprintable():
-                raise ConfigError("it has a character that is not printable UTF-8")
+            if problem := text_problem(pattern + value):
+                raise ConfigError(problem)
             # `.name` shares its subdomains with `*.name`.
             bare = record.pattern.removeprefix("*").removeprefix(".")
             kin = [bare] if bare == record.pattern else [f".{bare}", f"*.{bare}"]
@@ -168,26 +167,20 @@ class Draft(ImportReport):
 
     def system_hosts(self) -> None:
         """The machine's hosts file, if it has more than boilerplate."""
-        if not settings_problem({"lists": [{"source": self.hosts_file}]}):
-            self.shared.append(DraftList(self.hosts_file, "auto"))
+        if not settings_problem({"lists": [{"source": HOSTS_FILE}]}):
+            self.shared.append(DraftList(HOSTS_FILE, "auto"))
 
-    def rule(self, old_key: str, rule: DraftRule, remark: str = "") -> list[DraftRule]:
+    def usable_rule(self, old_key: str, rule: DraftRule) -> list[DraftRule]:
         """The rule, or nothing if it cannot be used."""
         if problem := rule_problem(rule.action, rule.text):
             self.left_out(f"{old_key} {rule.text}", problem, FILTERING)
             return []
-        self.remarks.setdefault(rule, remark)
         return [rule]
-
-    def changed(self, item: _Kind, **fields: Any) -> _Kind:
-        """A copy that keeps the remark."""
-        self.remarks.setdefault(copy := item._replace(**fields), self.remarks.get(item, ""))
-        return copy
 
     def blocks_with_lists(self, filters: Iterable[Filter]) -> list[Filter]:
         """So that lists can allow their names. With a schedule, a rule has no such place."""
         return [
-            self.changed(item, with_lists=True)
+            replace(item, with_lists=True)
             if isinstance(item, DraftRule) and item.action == "block" and not item.schedule
             else item
             for item in filters
@@ -207,12 +200,10 @@ class Draft(ImportReport):
             name += "+"
         return name
 
-    def listed(self, item: DraftList, folder: str, remark: str = "") -> list[Filter]:
+    def usable_list(self, item: DraftList, folder: str) -> list[Filter]:
         """The list, or nothing if it cannot be used. A relative path starts at `folder`."""
-        source, problem = item.source, _secret_in(item.source)
-        if not source.isprintable() or "\ufffd" in source:
-            problem = "it has a character that is not printable UTF-8"
-        elif re.match("(?i)https?://", source):
+        source, problem = item.source, text_problem(item.source) or _secret_in(item.source)
+        if re.match("(?i)https?://", source):
             # Nothing is downloaded, so nothing is written to this state folder.
             values = {"lists": [{"source": source}], "state_dir": os.devnull}
             problem = problem or settings_problem(values)
@@ -221,18 +212,15 @@ class Draft(ImportReport):
                 source = os.path.abspath(os.path.join(folder, source))
             table = {"source": source, "action": item.action, "dialect": item.dialect}
             problem = settings_problem({"lists": [table]})
-        item = item._replace(source=shown_url(source) if "://" in source else source)
-        self.remarks.setdefault(item, remark)
+        item = replace(item, source=shown_url(source) if "://" in source else source)
         if problem:
             weight = FILTERING if item.dialect else ANSWERS
             self.left_out(f"the list {item.source}", problem, weight)
             self.off.setdefault("could not be used", []).append(item)
         return [] if problem else [item]
 
-    def switch_off(self, item: Filter, remark: str = "", why: str = "were switched off") -> None:
-        if isinstance(item, DraftRule):
-            item = self.changed(item, with_lists=False)
-        self.remarks[item] = self.remarks.get(item) or remark
+    def switch_off(self, item: Filter, why: str = "were switched off") -> None:
+        item = replace(item, with_lists=False) if isinstance(item, DraftRule) else item
         self.off.setdefault(why, []).append(item)
 
     def stop_blocking(self, old_key: str) -> None:
@@ -243,7 +231,7 @@ class Draft(ImportReport):
             for item in timed:
                 self.switch_off(item)
         remark = "blocking was off; remove this line to turn it on"
-        self.shared += self.rule(old_key, DraftRule("allow", "*"), remark)
+        self.shared += self.usable_rule(old_key, DraftRule("allow", "*", remark=remark))
         self.differs(old_key, "blocking was off, so a rule allows every name", FILTERING)
 
     def group(self, name: str, clients: Iterable[str]) -> DraftGroup:

@@ -1,13 +1,15 @@
 """Another server's keys. What no reader takes is reported, so nothing is dropped silently."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, TypeVar
 
 from namesieve.config.units import Duration
 from namesieve.migrate.draft import Draft
 from namesieve.migrate.report import ANSWERS, FILTERING, MINOR
+
+T = TypeVar("T")
 
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True)
 _TRUTH |= dict.fromkeys(("false", "no", "off", "0"), False)
@@ -47,17 +49,16 @@ class OldSettings:
 
     def flag(self, *keys: str, default: bool = False) -> bool:
         found = self._take(keys, lambda value: _TRUTH.get(_plain(value)))
-        return default if found is None else bool(found)
+        return default if found is None else found
 
     def text(self, *keys: str) -> str:
-        return str(self._take(keys, _scalar) or "")
+        return self._take(keys, _scalar) or ""
 
     def number(self, *keys: str) -> int | None:
         def convert(value: object) -> int | None:
             return int(_plain(value)) if re.fullmatch(r"-?[0-9]{1,18}", _plain(value)) else None
 
-        found: int | None = self._take(keys, convert)
-        return found
+        return self._take(keys, convert)
 
     def seconds(self, *keys: str, unit: int = 1) -> float | None:
         """A duration as Go writes it. A bare number counts in `unit` seconds."""
@@ -70,8 +71,7 @@ class OldSettings:
                 return None
             return -size if text[0] == "-" else size
 
-        found: float | None = self._take(keys, convert)
-        return found
+        return self._take(keys, convert)
 
     def items(self, *keys: str) -> list[Any]:
         """One value counts as a list of one."""
@@ -109,7 +109,7 @@ class OldSettings:
             weights = (w for w, sign in _WEIGHTS.items() if re.search(sign, key, re.IGNORECASE))
             self._draft.left_out(self._prefix + key, next(found, ""), next(weights, MINOR))
 
-    def _take(self, keys: tuple[str, ...], convert: Any) -> Any:
+    def _take(self, keys: tuple[str, ...], convert: Callable[[Any], T | None]) -> T | None:
         for key in keys:
             if (value := self.peek(key)) not in _EMPTY and (found := convert(value)) is not None:
                 self._taken.add(key)

@@ -9,7 +9,7 @@ from typing import Any
 from namesieve.migrate import gravity
 from namesieve.migrate.bundle import Bundle, syntax_error
 from namesieve.migrate.dnsmasq import DnsmasqImport, DnsmasqOptionFiles, Option, is_included
-from namesieve.migrate.draft import Draft, DraftRule
+from namesieve.migrate.draft import Draft, DraftRule, everywhere
 from namesieve.migrate.oldsettings import NO_DASHBOARD, NO_DHCP, OldSettings
 from namesieve.migrate.pihole_groups import PiholeGroups
 from namesieve.migrate.report import FILTERING, MINOR
@@ -77,7 +77,7 @@ def read_pihole(files: Bundle, draft: Draft) -> None:
     old = OldSettings(_toml(toml, files.text(toml)) if toml else _variables(files, draft), draft)
     if not any(map(files.find, _SETTINGS_FILES[:2])):
         draft.left_out("upstreams and settings", "there is no pihole.toml or setupVars.conf")
-    draft.listen_everywhere("listen")
+    draft.add("listen", "listen", everywhere())
     _blocking(old, draft)
     _resolving(old, files, draft, is_six=bool(toml))
     _logging(old, draft)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from namesieve.errors import ConfigError
 from namesieve.lists.compiled import Action
@@ -85,22 +86,22 @@ class PiholeGroups:
         self._mixes.setdefault(self._groups_of("client", row), []).append(client)
 
     def _filter(self, table: str, row: Row, in_use: frozenset[str]) -> None:
-        draft, remark, groups = self._draft, _remark(row), self._groups_of(table, row)
+        draft, groups = self._draft, self._groups_of(table, row)
         items: list[Filter]
         if table == "adlist":
             action: Action = "allow" if _cell(row, "type") == "1" else "block"
             items = [DraftList(_cell(row, "address"), action, "pihole")]
         else:
             items = self._rules(_cell(row, "type"), _cell(row, "domain"))
-        for item in items:
+        for item in (replace(item, remark=_remark(row)) for item in items):
             if not _is_enabled(row):
-                draft.switch_off(item, remark)
+                draft.switch_off(item)
             elif not groups & in_use:
-                draft.switch_off(item, remark, "were for no client")
+                draft.switch_off(item, "were for no client")
             elif isinstance(item, DraftList):
-                self._filters.append((groups, draft.listed(item, "/etc/pihole", remark)))
+                self._filters.append((groups, draft.usable_list(item, "/etc/pihole")))
             else:
-                self._filters.append((groups, draft.rule("the rule", item, remark)))
+                self._filters.append((groups, draft.usable_rule("the rule", item)))
 
     def _rules(self, kind: str, text: str) -> list[Filter]:
         action: Action = "allow" if kind in (_EXACT_ALLOW, _REGEX_ALLOW) else "block"
@@ -147,7 +148,7 @@ class PiholeGroups:
         if any(map(parse_ip, replies)):
             how = "the address is now given in a pause too, and wins over lists and allow rules"
             self._draft.differs(f"the rule {text}", how, FILTERING)
-            return [item._replace(with_lists=True) for item in named]
+            return [replace(item, with_lists=True) for item in named]
         return named or [rule()]
 
 

@@ -7,6 +7,7 @@ In the old servers an allow wins over a block, however close that is and whomeve
 import functools
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from namesieve.lists import services
 from namesieve.migrate.draft import Draft, DraftGroup, DraftList, DraftRule, Filter
@@ -52,12 +53,12 @@ def _in_one_group(draft: Draft, filters: list[Filter]) -> Iterator[Filter]:
         met = allows.meeting(item)
         wider = [allow for allow in met if _may_be_closer(item.text, allow.text)]
         if not item.schedule:
-            yield draft.changed(item, with_lists=any(not allow.schedule for allow in wider))
+            yield replace(item, with_lists=any(not allow.schedule for allow in wider))
             if has_allowlist and wider and all("$dnstype=" in allow.text for allow in wider):
                 draft.differs(f"the block {item.text}", "an allowlist now lifts it", FILTERING)
             continue
         yield item
-        yield from (draft.changed(a, schedule=item.schedule) for a in met if not a.schedule)
+        yield from (replace(a, schedule=item.schedule) for a in met if not a.schedule)
         for allow in wider:
             how = f"while it is in force, it may win over the allow rule {allow.text}"
             draft.differs(f"the block {item.text} with a schedule", how, FILTERING)

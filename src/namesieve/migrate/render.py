@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -40,7 +41,7 @@ def render(draft: Draft, origin: str) -> str:
     for key in (key for key in keys if "." not in key):
         lines += ["", *_comment(_ABOUT.get(key, "")), *_pair(key, draft.keys[key])]
     lines += ["", "# The dashboard and its query log:", '# web = "127.0.0.1:8053"']
-    if rules := _rules(draft, _with_lists(shared)):
+    if rules := _rules(_with_lists(shared)):
         lines += ["", "# These rank with the lists' own rules, as they did.", *rules]
     tables: dict[str, dict[str, Any]] = {}
     for table, _, key in (key.partition(".") for key in keys if "." in key):
@@ -54,18 +55,18 @@ def render(draft: Draft, origin: str) -> str:
             lines += ["", *_comment(_ABOUT.get(table, "")), f"[{table}]", *_pairs(values)]
     for item in (*shared, *own):
         if isinstance(item, DraftList):
-            lines += ["", *_list(draft, item, names.get(item))]
+            lines += ["", *_list(item, names.get(item))]
     for group in everyone:
-        if body := _group(draft, group, names):
+        if body := _group(group, names):
             about = "" if group.clients else "All other clients."
             lines += ["", *_comment(about), f"[groups.{_key(group.name)}]", *body]
-    lines += _rule_tables(draft, shared, None)
+    lines += _rule_tables(shared, None)
     for group in everyone:
-        lines += _rule_tables(draft, group.filters, group.name)
+        lines += _rule_tables(group.filters, group.name)
     for reason, items in draft.off.items():
         lines += ["", f"# These {reason}:"]
-        off = [_list(draft, i, None) for i in _unique(items) if isinstance(i, DraftList)]
-        for part in filter(None, (_rule_tables(draft, _unique(items), None)[1:], *off)):
+        off = [_list(i, None) for i in _unique(items) if isinstance(i, DraftList)]
+        for part in filter(None, (_rule_tables(_unique(items), None)[1:], *off)):
             lines += ["#", *(f"# {without_passwords(line)}".rstrip() for line in part)]
     if notes := draft.lines(is_whole=True):
         lines += ["", "# What the import reported:"]
@@ -73,18 +74,18 @@ def render(draft: Draft, origin: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _group(draft: Draft, group: DraftGroup, names: dict[DraftList, str]) -> list[str]:
+def _group(group: DraftGroup, names: dict[DraftList, str]) -> list[str]:
     values: dict[str, Any] = {"clients": group.clients} if group.clients else {}
     if names:
         values["lists"] = [names[item] for item in group.filters if isinstance(item, DraftList)]
-    return [*_pairs(values | group.keys), *_rules(draft, _with_lists(group.filters))]
+    return [*_pairs(values | group.keys), *_rules(_with_lists(group.filters))]
 
 
 def _with_lists(filters: list[Filter]) -> list[DraftRule]:
     return [item for item in filters if isinstance(item, DraftRule) and item.with_lists]
 
 
-def _rule_tables(draft: Draft, filters: list[Filter], group: str | None) -> list[str]:
+def _rule_tables(filters: list[Filter], group: str | None) -> list[str]:
     tables: dict[str | None, list[DraftRule]] = {}
     for item in filters:
         if isinstance(item, DraftRule) and not item.with_lists:
@@ -92,7 +93,7 @@ def _rule_tables(draft: Draft, filters: list[Filter], group: str | None) -> list
     lines = []
     for schedule, rules in tables.items():
         values = {key: value for key, value in (("group", group), ("schedule", schedule)) if value}
-        lines += ["", "[[rules]]", *_pairs(values), *_rules(draft, rules)]
+        lines += ["", "[[rules]]", *_pairs(values), *_rules(rules)]
     return lines
 
 
@@ -112,19 +113,19 @@ def _list_names(lists: Iterable[DraftList]) -> dict[DraftList, str]:
     return names
 
 
-def _list(draft: Draft, item: DraftList, name: str | None) -> list[str]:
-    values = {"name": name, **item._asdict()}
+def _list(item: DraftList, name: str | None) -> list[str]:
+    values = {"name": name, **asdict(item), "remark": None}
     values = {key: value for key, value in values.items() if value and (key, value) != _AUTO}
-    return [*_comment(draft.remarks.get(item, "")[:200]), "[[lists]]", *_pairs(values)]
+    return [*_comment(item.remark[:200]), "[[lists]]", *_pairs(values)]
 
 
-def _rules(draft: Draft, filters: list[DraftRule]) -> list[str]:
+def _rules(filters: list[DraftRule]) -> list[str]:
     lines = []
     for action in ("block", "allow"):
         if rules := [rule for rule in filters if rule.action == action]:
             lines.append(f"{action} = [")
             for rule in rules:
-                remark = _safe(draft.remarks.get(rule, ""))[:200]
+                remark = _safe(rule.remark)[:200]
                 lines.append(f"    {_value(rule.text)}," + (f"  # {remark}" if remark else ""))
             lines.append("]")
     return lines

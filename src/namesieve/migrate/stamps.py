@@ -5,7 +5,7 @@ import io
 
 from namesieve.errors import ConfigError
 from namesieve.migrate.draft import Draft
-from namesieve.system.address import host_and_port, parse_address
+from namesieve.system.address import ENCRYPTED, Address, parse_address
 
 _PLAIN = 0
 _SCHEMES = {2: "https", 3: "tls", 4: "quic"}
@@ -53,6 +53,5 @@ def at_address(url: str, address: str) -> str:
     if address.startswith(":") and address[1:].isdigit():  # a port alone
         address = named.host + address
     found = parse_address(address, named.port)
-    scheme = f"{named.scheme}://" if named.scheme else ""
-    name = f"#{named.tls_name}" if named.scheme in _SCHEMES.values() else ""
-    return f"{scheme}{host_and_port(found.host, found.port)}{named.path}{name}"
+    name = named.tls_name if named.scheme in ENCRYPTED else ""
+    return str(Address(named.scheme, found.host, found.port, named.path, name))

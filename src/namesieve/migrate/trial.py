@@ -41,9 +41,14 @@ def settings_problem(values: dict[str, Any]) -> str | None:
     return None
 
 
+def text_problem(text: str) -> str | None:
+    is_sound = text.isprintable() and "\ufffd" not in text
+    return None if is_sound else "it has a character that is not printable UTF-8"
+
+
 @functools.lru_cache(1024)
 def rule_problem(action: Action, rule: str) -> str | None:
-    if not rule.isprintable() or "\ufffd" in rule:
-        return "it has a character that is not printable UTF-8"
+    if problem := text_problem(rule):
+        return problem
     report = compile_lines([(1, rule)], Mode(action, inline=True)).contents.report
     return report.skipped_lines[0].reason if report.skipped_lines else None
