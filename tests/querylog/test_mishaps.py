@@ -1,4 +1,4 @@
-"""The query log under jumping clocks, several writers, deleted files and full disks."""
+"""The query log under jumping clocks, its owner's SQL, deleted files and full disks."""
 
 import contextlib
 import gzip
@@ -14,7 +14,7 @@ import msgspec
 import pytest
 
 from namesieve.errors import ConfigError
-from namesieve.querylog import database, reader, store
+from namesieve.querylog import database, store
 from namesieve.querylog.events import Event, Reason
 from namesieve.querylog.reader import Search, reading
 from namesieve.querylog.rows import Row
@@ -42,16 +42,8 @@ def names(**search):
     return [item.name for item in found(**search)]
 
 
-def shrink_segments(monkeypatch, bits):
-    """Or all rows would be in the oldest segment, which has no index."""
-    for module in (database, reader):
-        monkeypatch.setattr(module, "SEGMENT_BITS", bits)
-
-
 @pytest.fixture
-def log(monkeypatch):
-    monkeypatch.setattr(store, "INDEX_ROWS", 20)
-    shrink_segments(monkeypatch, 7)
+def log():
     with contextlib.closing(LogStore("log")) as opened:
         yield opened
 
@@ -73,7 +65,7 @@ def test_a_log_of_version_1_is_read_whole_and_upgraded():
         log.tidy(NOW + 1500, DAY, LARGE)
     assert len(found()) == 801
     with contextlib.closing(sqlite3.connect("log")) as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (3,)
+        assert db.execute("PRAGMA user_version").fetchone() == (4,)
 
 
 def test_too_old_a_library_is_named(log, monkeypatch):
@@ -101,8 +93,47 @@ def test_searches_and_ages_are_right_after_the_clock_jumps(log, jump, before, sp
     log.tidy(NOW + 3000 + DAY, DAY, LARGE)
     assert names() == [item.name for item in rows[-500:]]
     with contextlib.closing(sqlite3.connect("log")) as db:
-        for table in ("names", "tops"):
-            assert "spell" not in str(db.execute(f"SELECT * FROM {table}").fetchall())
+        assert "spell" not in "".join(db.iterdump())
+
+
+@pytest.mark.parametrize("jump", [3 * DAY, 2 * 3600, -3 * DAY, -NOW + 10])
+@pytest.mark.parametrize("spell", [0, 5 * 3600])
+def test_the_overview_shows_its_rows_when_the_clock_returns_to_them(log, jump, spell):
+    def overviews():
+        with reading("log") as view:
+            return [view.overview(period, NOW) for period in ("1h", "24h")]
+
+    log.add([row(NOW - n, f"n{n % 9}.example") for n in range(2500, 0, -1)])
+    before = overviews()
+    assert [item["queries"] for item in before] == [2500, 2500]
+    for now in range(NOW + jump, NOW + jump + spell + 1, 600):
+        log.add([row(now, "spell.example")])
+        log.tidy(now, 7 * DAY, LARGE)
+    log.tidy(NOW, 7 * DAY, LARGE)
+    assert overviews() == before
+
+
+@pytest.mark.parametrize("count", [900, 3000])
+@pytest.mark.parametrize(
+    "which", ["", "WHERE id < 540", "WHERE id > 540", "WHERE id % 3", "WHERE name LIKE 'n3%'"]
+)
+def test_its_owner_may_delete_any_rows(log, which, count):
+    log.add([row(NOW + n, f"n{n % 9}.example") for n in range(count)])
+    with contextlib.closing(sqlite3.connect("log")) as db, db:
+        db.execute(f"DELETE FROM queries {which}")
+    old = found()
+    log.add([row(NOW + 3000, "new.example")] * 2)
+    new = found(after=count)
+    assert [item.id for item in new] == [count + 1, count + 2]
+    assert found(name="new") == found(since=NOW + 3000) == new
+    with reading("log") as view:
+        assert {"name": "new.example", "count": 2} in view.overview("1h", NOW + 3000)["top_names"]
+    log.tidy(NOW + 3000, 2300, LARGE)
+    assert found() == [item for item in old if item.time >= NOW + 700] + new
+    log.tidy(NOW + 9000, 2300, LARGE)
+    with contextlib.closing(LogStore("log")) as later:
+        later.add([row(NOW + 9000, "last.example")])
+    assert [item.id for item in found()] == [count + 3]
 
 
 def test_a_board_that_boots_in_1970_keeps_its_log(log):
@@ -115,15 +146,13 @@ def test_a_board_that_boots_in_1970_keeps_its_log(log):
 
 
 def test_names_that_age_out_and_return_are_found_whoever_writes(log, monkeypatch):
-    monkeypatch.setattr(store, "INDEX_ROWS", 2)
-    shrink_segments(monkeypatch, 2)
+    monkeypatch.setattr(store, "SUMMARY_ROWS", 2)
     rng, expected = random.Random(1), []
     with contextlib.closing(LogStore("log")) as other:
         for now in range(NOW, NOW + 60):
             rows = [row(now, f"n{rng.randrange(20)}.example") for _ in range(3)]
             rng.choice([log, other]).add(rows)
             rng.choice([log, other]).tidy(now, 3, LARGE)
-            rng.choice([log, other]).index_names()
             expected = [item for item in expected + rows if item.time >= now - 3]
             for name in {item.name for item in rows}:
                 assert names(name=name) == [item.name for item in expected if item.name == name]
@@ -135,7 +164,6 @@ def test_expired_names_cannot_be_read_in_any_file(log, expired):
     asked = [f"x{rng.getrandbits(48):012x}.example" for _ in range(3000)]
     for start in range(0, 3000, 50):
         log.add([row(NOW + n * 100, asked[n]) for n in range(start, start + 50)])
-        log.index_names()
     log.tidy(NOW + expired * 100 + 30 * DAY, 30 * DAY, LARGE)
     stored = b"".join(path.read_bytes() for path in pathlib.Path().glob("log*"))
     readable = {name.decode() for name in re.findall(rb"x[0-9a-f]{12}\.example", stored)}
@@ -162,11 +190,11 @@ def test_no_later_row_vanishes_when_files_are_deleted_under_two_writers(pattern)
 
 @contextlib.contextmanager
 def writer_process():
-    """SQLite shares locks and memory within a process, so only real ones show what workers do."""
+    """SQLite shares locks and memory within a process, so only real ones show what two servers do."""
 
     sender = LogSender({})
     try:
-        yield lambda sent: sender._write(msgspec.msgpack.encode(sent))
+        yield lambda sent: sender._write(msgspec.msgpack.encode(sent), len(sent.events))
     finally:
         sender._end_writer()
 

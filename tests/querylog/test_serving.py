@@ -30,18 +30,18 @@ def logged():
         return list(log.rows_in_order(Search()))
 
 
-def writer_pid(pid):
+def children_of(pid, module):
     listed = "".join(
         path.read_text() for path in pathlib.Path(f"/proc/{pid}/task").glob("*/children")
     )
-    return next(
-        (
-            int(child)
-            for child in listed.split()
-            if "querylog" in pathlib.Path(f"/proc/{child}/cmdline").read_text()
-        ),
-        None,
-    )
+    with contextlib.suppress(OSError):  # one has just ended
+        commands = {n: pathlib.Path(f"/proc/{n}/cmdline").read_text() for n in listed.split()}
+        return [int(child) for child, command in commands.items() if module in command]
+    return []
+
+
+def writer_pid(pid):
+    return next(iter(children_of(pid, "querylog")), None)
 
 
 @pytest.fixture
@@ -131,6 +131,56 @@ def test_a_kill_leaves_the_file_whole(launch, write, upstream):
     assert len(logged()) > 50
 
 
+def test_one_writer_serves_all_workers_through_deaths_a_reload_and_the_end(launch, write):
+    def ask(word):
+        """From many ports, so that every process gets some."""
+        asked = {f"{word}{number}.test" for number in range(40)}
+        for name in asked:
+            server.ask(name, source="127.0.0.7")
+        return asked
+
+    def are_logged(asked):
+        return asked <= {row.name for row in logged()}
+
+    def workers():
+        return set(children_of(pid, "cli.worker"))
+
+    text = CONFIG + 'records."*.test" = "10.0.0.1"\n'
+    server = launch("-c", write("c.toml", text), "-p0", "-s127.0.0.1:9", "--workers", 3)
+    pid, first = server.process.pid, ask("first")
+    until(lambda: are_logged(first))
+    (writer,) = children_of(pid, "querylog")
+    assert [children_of(worker, "querylog") for worker in workers()] == [[], []]
+
+    os.kill(writer, signal.SIGKILL)
+    os.kill(killed := workers().pop(), signal.SIGKILL)
+    until(lambda: len(workers() - {killed}) == 2)
+    second = ask("second")
+
+    def is_accounted_for():
+        dropped = json.loads(run("stats", "-c", "c.toml", "--json").stdout)["dropped"]["log"]
+        return dropped + sum(row.name in second for row in logged()) == len(second)
+
+    until(is_accounted_for)
+    server.ask("revives.test")
+    until(lambda: writer_pid(pid) not in (None, writer))
+
+    write("c.toml", text + 'query_log.mask_clients = true\nquery_log.jsonl = "lines"')
+    until(lambda: json.loads(run("stats", "-c", "c.toml", "--json").stdout)["reloads"]["ok"])
+    last = ask("last")
+    server.end(signal.SIGTERM)
+    lines = [json.loads(line) for line in pathlib.Path("lines").read_text().splitlines()]
+    assert {item["name"]: item["client"] for item in lines} == dict.fromkeys(last, "127.0.0.0")
+    assert sorted(row.name for row in logged() if row.client == "127.0.0.0") == sorted(last)
+
+
+def test_the_batch_that_a_worker_dies_in_counts_as_dropped():
+    pipe, drops = io.BytesIO(), {"log": 0}
+    sender._write_batch(pipe, bytes(99), 7)
+    sender.LogSender(drops).relay(io.BytesIO(pipe.getvalue()[:-1]))
+    assert drops == {"log": 7}
+
+
 def test_a_damaged_file_is_set_aside(serve, write, caplog):
     os.mkdir("state")
     write(DATABASE, b"nonsense" * 999)
@@ -175,6 +225,10 @@ def test_the_log_command_filters_follows_and_stays_text(server, upstream):
             assert "ads.example TXT blocked" in process.stdout.readline()
             server.ask("a.test")
             assert "a.test A local 10.0.0.1" in process.stdout.readline()
+            with contextlib.closing(sqlite3.connect(DATABASE)) as db, db:
+                db.execute("DELETE FROM queries")
+            server.ask("ads.example")
+            assert "ads.example A blocked" in process.stdout.readline()
         finally:
             process.terminate()
 

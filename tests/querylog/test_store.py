@@ -7,7 +7,7 @@ import sqlite3
 import pytest
 
 from namesieve.errors import ConfigError
-from namesieve.querylog import database, postings, pruning, reader, store
+from namesieve.querylog import reader, store
 from namesieve.querylog.reader import Search, reading
 from namesieve.querylog.rows import Row
 from namesieve.querylog.store import LogStore
@@ -21,20 +21,14 @@ def row(time, name, client="10.0.0.1", verdict="cached", rtype="A"):
 
 @pytest.fixture
 def log(monkeypatch):
-    """With small segments, so that a few rows span many."""
-    for module in (database, reader):
-        monkeypatch.setattr(module, "SEGMENT_BITS", 6)
-    for module in (database, reader, pruning):
-        monkeypatch.setattr(module, "SPAN_BITS", 4)
-    monkeypatch.setattr(store, "SUMMARY_ROWS", 10)
-    monkeypatch.setattr(store, "INDEX_ROWS", 350)
-    monkeypatch.setattr(postings, "_MAX_IDS", 5)
+    """With small steps, so that a few rows take many."""
+    monkeypatch.setattr(reader, "STEP_READS", 700)
+    monkeypatch.setattr(store, "SUMMARY_ROWS", 350)
     with contextlib.closing(LogStore("log")) as opened:
         yield opened
 
 
-@pytest.mark.parametrize("is_indexed", [False, True])
-def test_every_search_agrees_with_a_plain_filter(log, is_indexed):
+def test_every_search_agrees_with_a_plain_filter(log):
     rng = random.Random(1)
     rows = [
         row(
@@ -48,8 +42,6 @@ def test_every_search_agrees_with_a_plain_filter(log, is_indexed):
     ]
     for start in range(0, 3000, 100):
         log.add(rows[start : start + 100])
-        if is_indexed and start < 2500:
-            log.index_names()
     log.tidy(NOW + 3000, 2700, 1 << 30)
     rows = [item._replace(id=n) for n, item in enumerate(rows, 1)][300:]
     choices = (
@@ -72,6 +64,7 @@ def test_every_search_agrees_with_a_plain_filter(log, is_indexed):
                 )
             ]
             assert list(view.rows(search)) == expected[::-1], search
+            assert list(view.rows_in_order(search)) == expected, search
         assert list(view.rows_in_order(Search(after=1000))) == rows[700:]
 
 
@@ -98,27 +91,43 @@ def test_the_overview_counts_by_time_name_and_client(log):
     ]
 
 
+def test_a_top_client_has_the_name_of_its_latest_row(log):
+    def asking(when, client, name, count):
+        return [row(when, "a.example", client)._replace(client_name=name)] * count
+
+    log.add(asking(NOW - 5 * 86400, "::1", "old", 9) + asking(NOW - 4 * 86400, "::1", "gone", 1))
+    log.add(asking(NOW - 99, "::2", "old", 400) + asking(NOW - 99, "::3", None, 5))
+    log.add(asking(NOW - 9, "::2", "renamed", 1))
+    with reading("log") as view:
+        clients = view.overview("7d", NOW)["top_clients"]
+    assert [item["client_name"] for item in clients] == ["renamed", "gone", None]
+
+
+def test_a_reader_that_waits_keeps_its_rows_and_lets_the_files_stay_small(log):
+    log.add([row(NOW, "first.example")] * 1000)
+    with reading("log") as view:
+        view.overview("1h", NOW)
+        searches = [view.rows(Search()), view.rows_in_order(Search())]
+        assert [next(rows).id for rows in searches] == [1000, 1]
+        for _ in range(40):
+            log.add([row(NOW, "later.example")] * 500)
+            log.tidy(NOW, 86400, 300_000)
+        assert os.path.getsize("log") + os.path.getsize("log-wal") < 600_000
+        assert {item.name for rows in searches for item in rows} == {"first.example"}
+
+
 def test_old_rows_leave_no_name_behind(log):
     log.add([row(NOW, f"secret{n % 150}.example") for n in range(500)])
-    log.index_names()
-    assert "secret" in str(log._db.execute("SELECT * FROM names").fetchall())
+    assert "secret" in str(log._db.execute("SELECT * FROM tops").fetchall())
     log.tidy(NOW + 9 * 86400, 86400, 1 << 30)
     log.add([row(NOW + 9 * 86400, "new.example")])
-    with contextlib.closing(sqlite3.connect("log")) as db:
-        assert "secret" not in "".join(
-            str(db.execute(f"SELECT * FROM {table}").fetchall())
-            for table in ("queries", "names", "postings", "tops")
-        )
-        if database.HAS_TRIGRAMS:
-            matching = "SELECT rowid FROM name_search WHERE name_search MATCH 'sec'"
-            assert db.execute(matching).fetchall() == []
+    assert "secret" not in "".join(log._db.iterdump())
 
 
 def test_the_file_stays_near_its_size(log):
     for turn in range(60):
         log.add([row(NOW, f"n{turn}-{n}.example") for n in range(500)])
         log.tidy(NOW, 86400, 1_000_000)
-        log.index_names()
     with reading("log") as view:
         assert next(view.rows(Search())).name == "n59-499.example"
         assert len(list(view.rows(Search()))) > 2000

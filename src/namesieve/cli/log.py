@@ -1,30 +1,30 @@
 """namesieve log"""
 
 import csv
-import itertools
 import json
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import click
 from msgspec.structs import replace
 
 from namesieve.cli.options import config_of, with_server
-from namesieve.cli.terminal import echo
+from namesieve.cli.terminal import echo, show_status
 from namesieve.config.schema import Config
 from namesieve.config.source import Source
 from namesieve.config.units import Duration
 from namesieve.errors import ConfigError
 from namesieve.querylog import console
 from namesieve.querylog.events import OUTCOMES, SECURITIES
-from namesieve.querylog.reader import reading, typed_search
+from namesieve.querylog.reader import STEP_FINDS, Step, reading, typed_search
 from namesieve.querylog.rows import Row, client_text
 from namesieve.wire.text import printable
 
 _POLL_SECONDS = 0.25
+_PATIENCE_SECONDS = 0.5
 
 
 def require_log(config: Config) -> str:
@@ -81,14 +81,35 @@ def command(
         with reading(path) as log:
             if log.last_id() < search.after:  # the file was deleted, and IDs start again
                 search = replace(search, after=0)
-            last = list(itertools.islice(log.rows(search), limit))
-            for row in last[::-1] if limit else log.rows_in_order(search):
+            rows = _with_progress(log.steps(search, in_order=not limit), limit or sys.maxsize)
+            for row in reversed(list(rows)) if limit else rows:
                 show(row)
             search, limit = replace(search, after=log.last_id()), 0
         sys.stdout.flush()
         if not follow:
             return 0
         time.sleep(_POLL_SECONDS)
+
+
+def _with_progress(steps: Iterator[Step], limit: int) -> Iterator[Row]:
+    """Once a search has kept its user waiting, a terminal shows how much is left."""
+    waited, is_shown = 0.0, False
+    try:
+        while limit > 0:
+            started = time.monotonic()
+            if not (step := next(steps, None)):
+                break
+            waited += time.monotonic() - started
+            if is_shown and step.rows:
+                is_shown = show_status("")
+            yield from step.rows[:limit]
+            limit -= len(step.rows)
+            if waited >= _PATIENCE_SECONDS and len(step.rows) < STEP_FINDS:
+                sys.stdout.flush()
+                is_shown = show_status(f"searching, {step.left:,} rows left (Ctrl-C stops)")
+    finally:
+        if is_shown:
+            show_status("")
 
 
 def _print_line(row: Row) -> None:

@@ -33,6 +33,14 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def show_status(text: str) -> bool:
+    """Replace the line that a terminal's cursor is in. Return whether a text now stands there."""
+    if not os.isatty(2):
+        return False
+    click.echo(_CLEAR_LINE + text[: shutil.get_terminal_size().columns - 1], nl=False, err=True)
+    return bool(text)
+
+
 class Progress:
     """One line on a terminal for the downloads under way, and nothing elsewhere."""
 

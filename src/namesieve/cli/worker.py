@@ -1,4 +1,7 @@
-"""A worker process of `serve --workers`. Its standard input carries the first process's orders."""
+"""A worker process of `serve --workers`. Its standard input carries the first process's orders.
+
+Its argument is the descriptor of the pipe that takes its part of the query log.
+"""
 
 import asyncio
 import contextlib
@@ -82,7 +85,8 @@ class _WorkerLoop:
         self._source = order.source or self._source
         if order.verb == "start":
             settings = await asyncio.to_thread(load, self._source, self._store)
-            self._serving = ServingProcess(settings, Clock(), terminal.log_line)
+            log_pipe = os.fdopen(int(sys.argv[1]), "wb")
+            self._serving = ServingProcess(settings, Clock(), terminal.log_line, log_pipe=log_pipe)
             await self._serving.start(order.number)
             process.settle()
         serving = self._serving

@@ -11,7 +11,6 @@ from namesieve.rules.rule import EFFECT_NAMES
 from namesieve.system.address import parse_ip
 from namesieve.wire import text
 from namesieve.wire.codes import HEADER_SIZE
-from namesieve.wire.octets import cut, name_end
 from namesieve.wire.scan import Message, scan
 
 _MAX_DECODED = 20_000  # of some 700 bytes each
@@ -20,64 +19,50 @@ _NO_DEVICE: tuple[str | None, ...] = (None, None, None)
 _new_tuple = tuple.__new__
 
 
-class _DecodedReply:
-    """A reply's name, type and answer as text, which hold for all that differ from it only in the
-    ID, the TTLs and the EDNS options.
-    """
-
-    def __init__(self, message: Message) -> None:
-        self.cells = describe(message)
-        self._data = message.data
-        self._parts: list[tuple[int, int]] = []  # where the bytes that matter start and end
-        start = 2
-        skipped = [(record.rdata_start - 6, record.rdata_start - 2) for record in message.records]
-        if message.opt is not None:
-            skipped.append((message.opt.rdata_start, message.opt.end))
-        for skip_from, skip_to in sorted(skipped):
-            self._parts.append((start, skip_from))
-            start = skip_to
-        self._parts.append((start, len(message.data)))
-
-    def fits(self, reply: bytes) -> bool:
-        for start, end in self._parts:
-            if cut(reply, start, end) != cut(self._data, start, end):
-                return False
-        return len(reply) == len(self._data)
-
-
 class RowMaker:
     """Most replies repeat, so each is decoded once."""
 
     def __init__(self) -> None:
-        self._decoded: dict[tuple[bytes, int], _DecodedReply] = {}  # by question and length
+        # By question and length: the bits that matter, their value, and the reply's text.
+        self._decoded: dict[tuple[bytes, int], tuple[int, int, tuple[str, str, str]]] = {}
 
     def rows(self, events: list[Event], mask_clients: bool) -> Iterator[Row]:
         if len(self._decoded) > _MAX_DECODED:
             self._decoded.clear()
         for event in events:
-            yield self._row(event, mask_clients)
-
-    def _row(self, event: Event, mask_clients: bool) -> Row:
-        reason, seconds = event.reason, event.seconds
-        name, qtype, answer = self._decode(event.reply)
-        client = _masked(event.client) if mask_clients else event.client
-        cells = (0, event.time, client, reason.group, name, qtype, reason.outcome, answer)
-        duration = seconds and round(seconds * 1000, 2)
-        device = _NO_DEVICE
-        if not mask_clients and (event.client_name or event.client_mac or event.client_id):
-            device = _device_cells(event.client_name, event.client_mac, event.client_id)
-        # This is much quicker than Row(...).
-        return _new_tuple(Row, cells + (duration,) + _reason_cells(reason) + device)  # noqa: RUF005
+            reason, seconds = event.reason, event.seconds
+            name, qtype, answer = self._decode(event.reply)
+            client = _masked(event.client) if mask_clients else event.client
+            duration = seconds and round(seconds * 1000, 2)
+            device = _NO_DEVICE
+            if not mask_clients and (event.client_name or event.client_mac or event.client_id):
+                device = _device_cells(event.client_name, event.client_mac, event.client_id)
+            cells = (0, event.time, client, reason.group, name, qtype, reason.outcome, answer)
+            # This is much quicker than Row(...).
+            yield _new_tuple(Row, cells + (duration,) + _reason_cells(reason) + device)  # noqa: RUF005
 
     def _decode(self, reply: bytes) -> tuple[str, str, str]:
-        key = cut(reply, HEADER_SIZE, name_end(reply) + 3), len(reply)
-        known = self._decoded.get(key)
-        if known is None or not known.fits(reply):
+        key = reply[HEADER_SIZE : reply.find(0, HEADER_SIZE) + 3], len(reply)
+        bits, known = int.from_bytes(reply), self._decoded.get(key)
+        if known is None or bits & known[0] != known[1]:
             try:
-                known = self._decoded[key] = _DecodedReply(scan(reply))
+                message = scan(reply)
             except WireError:
                 return UNREADABLE
-        return known.cells
+            mask = _bits_that_matter(message)
+            known = self._decoded[key] = mask, bits & mask, describe(message)
+        return known[2]
+
+
+def _bits_that_matter(message: Message) -> int:
+    """A reply's text is the same whatever its ID, its TTLs and its EDNS options."""
+    skipped = [(0, 2), *((r.rdata_start - 6, r.rdata_start - 2) for r in message.records)]
+    if message.opt is not None:
+        skipped.append((message.opt.rdata_start, message.opt.end))
+    mask = bytearray(b"\xff" * len(message.data))
+    for start, end in skipped:
+        mask[start:end] = bytes(end - start)
+    return int.from_bytes(mask)
 
 
 @functools.lru_cache(4096)

@@ -1,12 +1,18 @@
-"""Hand events to the process that writes them. Nothing here can make an answer wait."""
+"""Hand events to the process that writes them. Nothing here can make an answer wait.
+
+The first process owns that writer. A worker sends its batches to the first process, where they
+join the same queue.
+"""
 
 import asyncio
 import contextlib
 import logging
 import queue
+import struct
 import subprocess
 import threading
 import time
+from typing import IO
 
 import msgspec
 
@@ -28,6 +34,7 @@ LAST_WAIT_SECONDS = 2.0
 LAST_WAITS = 4
 
 _ARRAY_32 = b"\xdd"  # in MessagePack; the number of items follows
+_HEADER = struct.Struct("!II")  # of a batch in a pipe: its bytes and its events
 
 
 class Targets(msgspec.Struct, frozen=True):
@@ -43,12 +50,25 @@ class Batch(msgspec.Struct, array_like=True):
     events: list[Event]
 
 
+def read_batch(pipe: IO[bytes]) -> tuple[bytes, int]:
+    """Return the batch and how many events it has. At the pipe's end, the batch is empty."""
+    header = pipe.read(_HEADER.size)
+    size, count = _HEADER.unpack(header) if len(header) == _HEADER.size else (0, 0)
+    return data if len(data := pipe.read(size)) == size else b"", count
+
+
+def _write_batch(pipe: IO[bytes], batch: bytes, count: int) -> None:
+    pipe.write(_HEADER.pack(len(batch), count) + batch)
+    pipe.flush()
+
+
 class LogSender:
     """Gathers events into batches. Each event is either written or counted as dropped."""
 
-    def __init__(self, drops: dict[str, int]) -> None:
+    def __init__(self, drops: dict[str, int], to_first: IO[bytes] | None = None) -> None:
         self._drops = drops
-        self._dropping = threading.Lock()
+        self._to_first = to_first  # in a worker
+        self._lock = threading.RLock()  # for the drops, the backlog and the thread's start
         # Each is encoded as it comes, since a whole batch at once would hold up answers.
         self._events = bytearray()
         self._count = 0
@@ -60,8 +80,7 @@ class LogSender:
         self._writer: subprocess.Popen[bytes] | None = None
         self._next_batch = 0.0
         self._is_closing = False
-        # Each count has one thread that changes it.
-        self._queued = self._handled = self._answers = 0
+        self._backlog = self._answers = 0
 
     def configure(self, targets: Targets | None) -> None:
         if targets == self._targets:
@@ -70,9 +89,6 @@ class LogSender:
             self._send()
         self._targets = targets
         self._send_in(0)
-        if not self._thread:
-            self._thread = threading.Thread(target=self._run, name="namesieve-log", daemon=True)
-            self._thread.start()
 
     def note(self, event: Event) -> None:
         end = len(self._events)
@@ -88,10 +104,18 @@ class LogSender:
         elif self._count >= BATCH_ROWS:
             self._send()
 
+    def relay(self, pipe: IO[bytes]) -> None:
+        """Pass on a worker's batches until it ends. This blocks."""
+        with pipe:
+            while (batch := read_batch(pipe))[0]:
+                self._enqueue(*batch)
+        self._drop(batch[1])  # it died in the middle of one
+
     def close(self) -> None:
-        if self._thread and self._timer:
+        if self._timer:
             self._send()
             self._timer.cancel()
+        if self._thread:
             self._batches.put(None)
             for _ in range(LAST_WAITS):
                 before = self._answers
@@ -113,26 +137,36 @@ class LogSender:
         self._events, self._count = bytearray(), 0
         if not self._targets:
             return
-        if self._queued - self._handled >= MAX_BACKLOG:
-            self._drop(count)
-        else:
-            self._queued += count
-            array = msgspec.Raw(_ARRAY_32 + count.to_bytes(4) + events)
-            self._batches.put((msgspec.msgpack.encode((self._targets, array)), count))
+        array = msgspec.Raw(_ARRAY_32 + count.to_bytes(4) + events)
+        if count or not self._to_first:
+            self._enqueue(msgspec.msgpack.encode((self._targets, array)), count)
         if count:
             self._next_batch = time.monotonic() + BATCH_SECONDS
-        self._send_in(min(max(self._targets.max_age / 2, 1), IDLE_SECONDS))
+        if not self._to_first:
+            self._send_in(min(max(self._targets.max_age / 2, 1), IDLE_SECONDS))
+
+    def _enqueue(self, batch: bytes, count: int) -> None:
+        with self._lock:
+            if self._backlog >= MAX_BACKLOG:
+                self._drop(count)
+                return
+            self._backlog += count
+            self._batches.put((batch, count))
+            if not self._thread:
+                self._thread = threading.Thread(target=self._run, name="namesieve-log", daemon=True)
+                self._thread.start()
 
     def _drop(self, count: int) -> None:
-        with self._dropping:
+        with self._lock:
             self._drops["log"] += count
 
     def _run(self) -> None:
         trouble = ""
         while (batch := self._batches.get()) and not self._is_closing:
-            cause = self._write(batch[0])
+            cause = self._write(*batch)
             self._answers += 1
-            self._handled += batch[1]
+            with self._lock:
+                self._backlog -= batch[1]
             if cause:
                 self._drop(batch[1])
             if cause and not trouble:
@@ -143,17 +177,19 @@ class LogSender:
                 trouble = cause
         self._end_writer()
 
-    def _write(self, batch: bytes) -> str:
+    def _write(self, batch: bytes, count: int) -> str:
         """Return why the batch was lost, if it was. The writer answers each with one line."""
         try:
+            if self._to_first:  # which counts what is lost from there on
+                _write_batch(self._to_first, batch, count)
+                return ""
             writer = self._writer or children.spawn(
                 "namesieve.querylog.writer", stderr=subprocess.PIPE
             )
             self._writer = writer
             assert writer.stdin
             assert writer.stderr
-            writer.stdin.write(len(batch).to_bytes(4) + batch)
-            writer.stdin.flush()
+            _write_batch(writer.stdin, batch, count)
             while line := writer.stderr.readline().decode(errors="replace"):
                 kind, _, text = line.strip().partition(":")
                 if kind == "done":

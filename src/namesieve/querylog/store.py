@@ -1,54 +1,48 @@
-"""Write rows to the query log, and keep what is derived from them."""
+"""Append rows to the query log, and trim it from the front."""
 
 import contextlib
 import itertools
 import os
 import shutil
 import sqlite3
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable
 
-from namesieve.querylog import database, postings
-from namesieve.querylog.database import BYTES_PER_CHANGE, Columns, room_for, size_of, transaction
-from namesieve.querylog.gaps import GapSweeper
-from namesieve.querylog.pruning import Pruner
+from namesieve.querylog import database
+from namesieve.querylog.database import BYTES_PER_CHANGE, one, room_for, size_of, transaction
 from namesieve.querylog.rows import Row
 from namesieve.querylog.summaries import Summariser
 
-# So many rows gather before they are summed up, and before they are indexed. Readers go through
-# them one by one, but fewer would have the same pages written more often.
+# So many rows gather before they are summed up. The overview goes through them one by one, but
+# fewer would have the same pages written more often.
 SUMMARY_ROWS = 2048
-INDEX_ROWS = 16_384
-_MAX_CAUGHT_UP = 20_000  # at once, after an upgrade
-_ROWS_AT_ONCE = 1000  # so that they stay in the CPU's cache
-_NAMES_INDEXED_AT_ONCE = 1000
-_NAMES_NOTED_AT_ONCE = 1 << 15  # as a rule a whole segment's, so that no page is written twice
+_ROWS_AT_ONCE = 999 // len(Row._fields)  # a statement has 999 parameters before SQLite 3.32
+_MAX_DELETED_AT_ONCE = 50_000
 # Deleting rows needs room too, so a log that took the disk's last byte could never shrink.
 _RESERVE_BYTES = 32 << 20
+# A row that is dated further ahead than this was written by a clock that has since gone back.
+_AHEAD_SECONDS = 60
+# Emptying the WAL waits for the disk, and a log in use may lose rows all the time.
+_ERASE_SECONDS = 60
 
-_Part = dict[str, tuple[Any, ...]]  # some rows, by column
+_DELETE = "DELETE FROM queries WHERE id IN (SELECT id FROM queries WHERE {} ORDER BY id LIMIT ?)"
 
 
 class LogStore:
-    """One writer's connection. Others write and delete too, so it assumes nothing of the rows."""
+    """The writer's connection. The log's owner may delete any rows meanwhile."""
 
     def __init__(self, path: str) -> None:
         self.path = path
         self._db, self._identity = database.open_to_write(path)
-        try:
-            self._sweeper = GapSweeper(self._db, path, self._identity)
-        except BaseException:
-            self._db.close()
-            raise
-        self._pruner = Pruner(self._db, path, self._sweeper)
         self._summariser = Summariser(self._db)
+        self._expired_to: float | None = None
+        self._erased_at = 0.0
+        self._has_traces = True  # of deleted rows; the last writer may have been killed
 
     def close(self) -> None:
         with contextlib.suppress(sqlite3.Error, OSError):
             if self.is_at(self.path):
-                self._pruner.erase()
+                database.empty_wal(self._db)
         self._db.close()
-        self._sweeper.close()
 
     def is_at(self, path: str) -> bool:
         """Whether the files at this path are the ones that we have open."""
@@ -56,79 +50,88 @@ class LogStore:
 
     def has_room(self, rows: int) -> bool:
         total = shutil.disk_usage(os.path.dirname(os.path.realpath(self.path))).total
-        size = size_of(self._db, with_free_pages=True)
-        # A row is written twice, and may change a page of two indexes that were there before.
-        reserve = min(_RESERVE_BYTES, total // 4) + rows * 1024 + min(rows * BYTES_PER_CHANGE, size)
-        if room_for(self._db, self.path) >= reserve:
-            return True
-        database.empty_wal(self._db)  # first, as the next step needs room itself
-        self._db.executescript("PRAGMA incremental_vacuum(100)")
-        database.empty_wal(self._db)
-        return room_for(self._db, self.path) >= reserve
+        needed = min(_RESERVE_BYTES, total // 4) + rows * 1024  # in the WAL, and in the file
+        if room_for(self._db, self.path) < needed:
+            database.release_free_pages(self._db, self.path)
+        return room_for(self._db, self.path) >= needed
 
     def add(self, rows: Iterable[Row]) -> None:
-        parts = list(_in_columns(iter(rows)))  # before the lock, as the rows may be made only now
+        rows = iter(rows)
         with transaction(self._db) as db:
-            new = _append(db, parts)
-            if due := self._advance("summarised", SUMMARY_ROWS, new):
-                self._summariser.add(due)
-            if due := self._advance("indexed", INDEX_ROWS, new):
-                postings.add(db, due)
+            last = database.last_id(db)
+            while part := list(itertools.islice(rows, _ROWS_AT_ONCE)):
+                _insert(db, part, last + 1)
+                last += len(part)
+            if last - database.last_summarised(db) >= SUMMARY_ROWS:
+                self._summariser.catch_up()
 
     def tidy(self, now: float, max_age: float, max_size: int) -> None:
-        if size_of(self._db) > max_size:  # rows that go early still count in the overview
-            with contextlib.suppress(sqlite3.OperationalError), transaction(self._db) as db:
-                (done,) = db.execute("SELECT summarised FROM progress").fetchone()
-                if (due := database.columns_where(db, "id > ?", (done,), _MAX_CAUGHT_UP)).id:
-                    self._summariser.add(due)
-                    db.execute("UPDATE progress SET summarised = ?", (due.id[-1],))
-        self._pruner.prune(now, max_age, max_size)
+        """Each call deletes a bounded number of rows, and no more than the disk has room for."""
+        db, cutoff = self._db, round(now - max_age, 3)
+        db.execute(f"PRAGMA journal_size_limit = {min(max_size // 4, 16 << 20)}")
+        db.execute(f"PRAGMA wal_autocheckpoint = {max(min(max_size >> 14, 4000), 16)}")
+        if cutoff != self._expired_to or size_of(db) > max_size:
+            try:
+                with transaction(db):  # so that all rows are in `minutes`, and still count
+                    self._summariser.catch_up()
+            except sqlite3.OperationalError:  # deleting may make the room for it
+                self._summariser = Summariser(db)
+            self._trim(now, cutoff, max_size)
+        if size_of(db) < size_of(db, with_free_pages=True) > max_size:
+            database.release_free_pages(db, self.path)
+        is_due = self._has_traces and abs(now - self._erased_at) >= _ERASE_SECONDS
+        if is_due and database.empty_wal(db):
+            self._has_traces, self._erased_at = False, now
 
-    def index_names(self) -> bool:
-        """Make more names quick to search. Return whether some were left."""
-        if not self.has_room(_NAMES_INDEXED_AT_ONCE):
-            return False
-        most = min(room_for(self._db, self.path) // BYTES_PER_CHANGE + 1, _NAMES_NOTED_AT_ONCE)
-        with transaction(self._db) as db:
-            if postings.note_names(db, most):
-                return True
-            (done,) = db.execute("SELECT last_name FROM searchable").fetchone()
-            query = "SELECT id, name FROM names WHERE id > ? ORDER BY id LIMIT ?"
-            new = db.execute(query, (done, _NAMES_INDEXED_AT_ONCE)).fetchall()
-            if new:
-                db.executemany("INSERT INTO name_search (rowid, name) VALUES (?, ?)", new)
-                db.execute("UPDATE searchable SET last_name = ?", (new[-1][0],))
-        return len(new) == _NAMES_INDEXED_AT_ONCE
+    def _trim(self, now: float, cutoff: float, max_size: int) -> None:
+        db, changes = self._db, self._db.total_changes
+        most = min(max(room_for(db, self.path) // BYTES_PER_CHANGE, 1), _MAX_DELETED_AT_ONCE)
+        while True:
+            try:
+                with transaction(db):
+                    expired = self._expire(cutoff, now + _AHEAD_SECONDS, most)
+                    self._shrink(max_size, most)
+                    self._summariser.trim(now, cutoff, now + _AHEAD_SECONDS)
+                break
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorname != "SQLITE_FULL" or not (most := most // 8):
+                    raise
+                database.empty_wal(db)
+        self._expired_to = cutoff if expired < most else None
+        self._has_traces |= db.total_changes > changes
+        if most < _MAX_DELETED_AT_ONCE:  # the next step needs the room
+            database.empty_wal(db)
 
-    def _advance(self, step: str, least: int, new: Columns) -> Columns | None:
-        """Once enough rows await a step, return them and note them as done."""
-        (done,) = self._db.execute(f"SELECT {step} FROM progress").fetchone()
-        if not new.id or new.id[-1] - done < least:
-            return None
-        most = _MAX_CAUGHT_UP
-        due = database.columns_where(self._db, "id > ? AND id < ?", (done, new.id[0]), most)
-        if not due.id:
-            due = new
-        elif len(due.id) < most:
-            due = Columns._make([*old, *more] for old, more in zip(due, new, strict=True))
-        self._db.execute(f"UPDATE progress SET {step} = ?", (due.id[-1],))
-        return due
+    def _expire(self, cutoff: float, ahead: float, most: int) -> int:
+        """Return how many rows went."""
+        db = self._db
+        end = one(db, "SELECT max(last_id) FROM minutes WHERE start < ?", cutoff)
+        last = one(db, "SELECT max(id) FROM queries WHERE id <= ? AND time < ?", end or 0, cutoff)
+        # A row from the future that was written before an expired one is at least as old.
+        delete = _DELETE.format("id <= ? AND time NOT BETWEEN ? AND ?")
+        count = db.execute(delete, (last or 0, cutoff, ahead, most)).rowcount
+        if count < most:
+            emptied = "start + 60 <= ? OR (start > ? AND last_id <= ?)"
+            db.execute(f"DELETE FROM minutes WHERE {emptied}", (cutoff, ahead, last))
+        return count
+
+    def _shrink(self, max_size: int, most: int) -> None:
+        """Go a tenth below the limit, so that this is not due again at once."""
+        db, step = self._db, min(most, 100)
+        for _ in range(most // step if size_of(db) > max_size else 0):
+            if not db.execute(_DELETE.format("1"), (step,)).rowcount:
+                break
+            if size_of(db) <= 0.9 * max_size:
+                break
 
 
-def _in_columns(rows: Iterator[Row]) -> Iterator[_Part]:
-    """Python's sqlite3 is slow to bind None, so columns that hold nothing else are left out."""
-    while part := list(itertools.islice(rows, _ROWS_AT_ONCE)):
-        columns = zip(Row._fields, zip(*part, strict=True), strict=True)
-        yield {name: cells for name, cells in columns if not database.is_null(cells)}
-
-
-def _append(db: sqlite3.Connection, parts: list[_Part]) -> Columns:
-    new: dict[str, list[Any]] = {name: [] for name in Columns._fields}
-    for part in parts:
-        first, count = database.last_id(db) + 1, len(part["id"])
-        part["id"] = tuple(range(first, first + count))
-        names = ", ".join(f'"{name}"' for name in part)
-        database.insert(db, f"INSERT OR FAIL INTO queries ({names}) VALUES {{}}", [*part.values()])
-        for name, cells in new.items():
-            cells += part.get(name) or [None] * count
-    return Columns(**new)
+def _insert(db: sqlite3.Connection, rows: list[Row], first_id: int) -> None:
+    """One statement for many rows is quicker. Python is slow to bind None, so we leave it out."""
+    columns = dict(zip(Row._fields, zip(*rows, strict=True), strict=True))
+    columns["id"] = tuple(range(first_id, first_id + len(rows)))
+    nulls = (None,) * len(rows)
+    columns = {f'"{name}"': cells for name, cells in columns.items() if cells != nulls}
+    values = ", ".join([f"({', '.join('?' * len(columns))})"] * len(rows))
+    cells = list(itertools.chain.from_iterable(zip(*columns.values(), strict=True)))
+    # With OR FAIL, SQLite keeps no journal to undo the statement; the transaction does that.
+    db.execute(f"INSERT OR FAIL INTO queries ({', '.join(columns)}) VALUES {values}", cells)

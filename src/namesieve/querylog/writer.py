@@ -15,12 +15,10 @@ from namesieve.errors import ConfigError
 from namesieve.querylog.database import SUFFIXES
 from namesieve.querylog.rowmaker import RowMaker
 from namesieve.querylog.rows import Row
-from namesieve.querylog.sender import Batch, Targets
+from namesieve.querylog.sender import Batch, Targets, read_batch
 from namesieve.querylog.store import LogStore
 from namesieve.system import children, files
 
-# Of the time between two batches, so that the search index never costs a row.
-_SPARE_SECONDS = 0.4
 # Deleting writes many pages, so rows go in steps: early by this part of max_age, at most an hour.
 _EXPIRY_STEPS = 168
 _ATOMIC_WRITE = getattr(select, "PIPE_BUF", 4096)
@@ -36,14 +34,14 @@ class Writer:
 
     def write(self, batch: Batch) -> str:
         """Return why rows were lost, if any were."""
-        targets, started = batch.targets, time.monotonic()
+        targets = batch.targets
         rows: Iterable[Row] = self._maker.rows(batch.events, targets.mask_clients)
         if targets.jsonl:  # they are needed twice
             rows = list(rows)
         causes = []
         if targets.database:
             try:
-                if not self._add(targets.database, batch, rows, started):
+                if not self._add(targets.database, batch, rows):
                     causes.append(
                         f"the disk of {targets.database} is almost full "
                         "(free some room, or lower query_log.max_size)"
@@ -65,7 +63,7 @@ class Writer:
             self._store.close()
             self._store = None
 
-    def _add(self, path: str, batch: Batch, rows: Iterable[Row], started: float) -> bool:
+    def _add(self, path: str, batch: Batch, rows: Iterable[Row]) -> bool:
         """Return False if the disk has no room. Old rows go even then, which may make some."""
         if self._store and not self._store.is_at(path):
             self.close()
@@ -75,24 +73,21 @@ class Writer:
             if batch.events and has_room:
                 store.add(rows)
         finally:
-            self._tidy(store, batch.targets, started)
+            self._tidy(store, batch.targets)
         return has_room
 
-    def _tidy(self, store: LogStore, targets: Targets, started: float) -> None:
+    def _tidy(self, store: LogStore, targets: Targets) -> None:
         now = time.time()
         early = (targets.max_age - now) % min(targets.max_age / _EXPIRY_STEPS or 1, 3600)
         try:
             store.tidy(now, targets.max_age - early, targets.max_size)
         except sqlite3.OperationalError as error:
-            if not _code(error).startswith("SQLITE_BUSY"):  # else another writer is at it
+            if not _code(error).startswith("SQLITE_BUSY"):  # else its owner is at it
                 if not self._cannot_prune:
                     _note(f"max_age and max_size do not hold, as {store.path} fails: {error}")
                 self._cannot_prune = True
             return
         self._cannot_prune = False
-        with contextlib.suppress(sqlite3.OperationalError):  # a search finds them without, too
-            while time.monotonic() - started < _SPARE_SECONDS and store.index_names():
-                pass
 
 
 def _code(error: Exception) -> str:
@@ -109,16 +104,15 @@ def _append_lines(path: str, rows: Iterable[Row]) -> None:
     objects = [{"version": 1, **row.to_json()} for row in rows]
     for item in objects:
         del item["id"]
-    flags = (
-        os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_NONBLOCK", 0)
-    )  # a FIFO may have no reader
+    # A FIFO may have no reader.
+    flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_NONBLOCK", 0)
     if path != "-":
         files.create(path, 0o640)
     with open(os.dup(1) if path == "-" else os.open(path, flags, 0o640), "wb") as file:
         if sys.platform != "win32":
             os.set_blocking(file.fileno(), True)
         lines, start = msgspec.json.Encoder().encode_lines(objects), 0
-        while start < len(lines):  # a pipe mixes larger writes with those of other workers
+        while start < len(lines):  # a pipe mixes larger writes with those of other processes
             end = max(lines.rfind(b"\n", start, start + _ATOMIC_WRITE), lines.index(b"\n", start))
             file.write(lines[start : end + 1])
             file.flush()
@@ -138,7 +132,7 @@ def main() -> None:
     gc.set_threshold(200_000)
     writer, source = Writer(), sys.stdin.buffer
     decoder = msgspec.msgpack.Decoder(Batch)
-    while (size := int.from_bytes(source.read(4))) and len(data := source.read(size)) == size:
+    while data := read_batch(source)[0]:
         cause = writer.write(decoder.decode(data))
         with contextlib.suppress(OSError):
             print("done:" + " ".join(cause.split()), file=sys.stderr, flush=True)

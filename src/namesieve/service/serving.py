@@ -3,7 +3,7 @@
 import asyncio
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 from namesieve.cache import snapshot
 from namesieve.config.settings import Settings
@@ -43,6 +43,7 @@ class ServingProcess:
         clock: Clock,
         write_line: Callable[[str], None],
         new_resolver: NewResolver = Resolver,
+        log_pipe: IO[bytes] | None = None,  # from a worker to the first process
     ) -> None:
         self.clock = clock
         self.settings = settings
@@ -53,10 +54,10 @@ class ServingProcess:
         self.bootstrap = Bootstrap(self.lookups)
         self.devices = DeviceTracker(self.resolver, self.bootstrap)
         self.listeners = Listeners(self.resolver)
+        self.query_log = LogSender(self.counters.drops, log_pipe)
         self.on_order: OnOrder = self._follow_flush  # the first process follows them all
         self._write_line = write_line
         self._console: Console | None = None
-        self._log = LogSender(self.counters.drops)
         self._key_timer: Timer | None = None
         self._number: int | None = None
         self._cached_since = clock.wall()
@@ -126,7 +127,7 @@ class ServingProcess:
         if path and (len(cache) or os.path.exists(path)):
             tag = self._default_tag() if len(self._default_tags) == 1 else b""
             snapshot.save(cache.items(), path, tag, int(self.clock.now()), self.clock.wall())
-        self._log.close()
+        self.query_log.close()
         if self._console:
             self._console.close()
 
@@ -177,9 +178,9 @@ class ServingProcess:
             self._console = self._console or Console(self._write_line, config.debug)
             self._console.level = config.debug
             observers.append(self._console.note)
-        self._log.configure(self.settings.log_targets)
+        self.query_log.configure(self.settings.log_targets)
         if self.settings.log_targets:
-            observers.append(self._log.note)
+            observers.append(self.query_log.note)
         self.resolver.reporter.observers = observers
 
     def _configure_shared_cache(self) -> None:

@@ -8,10 +8,13 @@ import asyncio
 import contextlib
 import errno
 import logging
+import os
 import socket
 import subprocess
 import sys
+import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -19,6 +22,7 @@ import msgspec
 from namesieve.config.source import Source
 from namesieve.devices.known import KnownDevices
 from namesieve.listen.sockets import Binding
+from namesieve.querylog.sender import LogSender
 from namesieve.reports.devices import Sighting
 from namesieve.reports.statistics import Statistics
 from namesieve.service.serving import ServingProcess
@@ -68,13 +72,21 @@ class _Worker:
     process: "subprocess.Popen[bytes]"
     statistics: Statistics
     _turn: asyncio.Lock
+    _relay: threading.Thread
 
-    def __init__(self) -> None:
+    def __init__(self, query_log: LogSender) -> None:
         if sys.platform == "win32":
             raise NotImplementedError
         self._line, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         with theirs:
-            self.process = children.spawn("namesieve.cli.worker", stdin=theirs)
+            batches, their_end = os.pipe()
+            relay = partial(query_log.relay, os.fdopen(batches, "rb"))
+            self._relay = threading.Thread(target=relay, name="namesieve-relay", daemon=True)
+            self._relay.start()
+            with os.fdopen(their_end, "wb"):
+                self.process = children.spawn(
+                    "namesieve.cli.worker", str(their_end), stdin=theirs, pass_fds=[their_end]
+                )
         self._line.setblocking(False)
         self._turn = asyncio.Lock()
         self.statistics = Statistics()
@@ -123,6 +135,7 @@ class _Worker:
         with contextlib.suppress(OSError):
             self._line.shutdown(socket.SHUT_WR)
         await asyncio.to_thread(children.end, self.process, 3)
+        await asyncio.to_thread(self._relay.join, 3)  # for its last rows
         self._line.close()
 
 
@@ -228,7 +241,7 @@ class Workers:
         if not self.are_files_in_force:
             return "cannot start (the config must be mended first)", False
         try:
-            worker = _Worker()
+            worker = _Worker(self._serving.query_log)
         except OSError as error:
             return f"cannot start ({error.strerror})", False
         try:

@@ -1,7 +1,6 @@
 """The routes under /api/v1/. Each takes one typed argument, which also makes its description."""
 
 import io
-import itertools
 import time
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
@@ -46,6 +45,10 @@ class QuerySearch(Arguments, frozen=True):
     after: Annotated[Id, msgspec.Meta(description="Only higher IDs, to follow the log.")] = 0
     before: Annotated[Id, msgspec.Meta(description="Only lower IDs, to page back.")] = 2**62
     limit: Annotated[int, msgspec.Meta(ge=1, le=10_000)] = 100
+    seconds: Annotated[
+        float | None,
+        msgspec.Meta(ge=0, description="Stop after so long; `rest` then tells how to go on."),
+    ] = None
 
 
 class Period(Arguments, frozen=True):
@@ -149,11 +152,20 @@ class Api:
             wanted.name, wanted.client, wanted.verdict, wanted.type, wanted.since, wanted.dnssec
         )
         search = msgspec.structs.replace(search, after=wanted.after, before=wanted.before)
+        rows: list[dict[str, Any]] = []
+        started, rest = time.monotonic(), None
         with reading(self._setup.database) as log:
-            rows = [row.to_json() for row in itertools.islice(log.rows(search), wanted.limit)]
-            for row in rows:
-                row |= {key: without_secrets(row[key]) for key in ("upstream", "route", "cause")}
-            return {"queries": rows, "last_id": log.last_id()}
+            for step in log.steps(search):
+                rows += [row.to_json() for row in step.rows[: wanted.limit - len(rows)]]
+                if len(rows) == wanted.limit or not step.left:
+                    break
+                if wanted.seconds is not None and time.monotonic() - started >= wanted.seconds:
+                    rest = {"before": step.reached, "rows": step.left}
+                    break
+        for row in rows:
+            row |= {key: without_secrets(row[key]) for key in ("upstream", "route", "cause")}
+        result = {"queries": rows, "last_id": log.last_id()}
+        return result if wanted.seconds is None else {**result, "rest": rest}
 
     def overview(self, wanted: Period) -> Any:
         """Queries and blocks over time, and the top names and clients, from the query log."""

@@ -4,6 +4,7 @@ import { explain } from "./explain.js";
 import { clientLabel, milliseconds, moment } from "./format.js";
 
 const PAGE_SIZE = 100;
+const STEP_SECONDS = 0.3; // a slow search goes on in further requests
 const VERDICTS = ["blocked", "forwarded", "cached", "local", "stale", "failed", "refused"];
 const SECURITIES = ["secure", "insecure", "bogus"];
 
@@ -19,48 +20,70 @@ export async function queriesPage(page, parameters) {
   const live = button("button.end", "Hold", () => fill(live, (isLive = !isLive) ? "Hold" : "Go live"));
   const rows = h("tbody");
   const nothing = h("div");
-  const older = button("button.quiet", "Show older", () => load({ before: rows.lastChild.query.id }));
+  const older = button("button.quiet", "Show older", () => ((kept = rows.childElementCount + PAGE_SIZE), loadOlder()));
+  const bar = h("progress.grow", { "aria-label": "Searched so far" });
+  const left = h("span.muted.number");
+  const progress = h("div.row.searching", { hidden: true }, left, bar, button("button", "Stop", () => ((loading = null), draw())));
   const headings = ["Time", "Name", "Type", "Client", "Verdict", "Answer", "Took"].map((title) => h(`th.${title.toLowerCase()}`, { scope: "col" }, title));
   const table = h("table", h("thead", h("tr", headings)), rows);
-  fill(page, h("div.row", h("h1", "Queries"), h("span.muted.grow.hint", "Open a row to see why, and to allow or block it."), live), filters, h("section.card.log", table, nothing, older));
+  fill(page, h("div.row", h("h1", "Queries"), h("span.muted.grow.hint", "Open a row to see why, and to allow or block it."), live), filters, h("section.card.log", progress, table, nothing, older));
 
-  let search, newest, kept;
-  async function load(range = {}) {
-    const asked = search;
-    const { queries, last_id } = await get("queries", { ...search, ...range, limit: PAGE_SIZE });
-    if (asked !== search) return; // the user has typed on
-    if (last_id < range.after) return load(); // the log was deleted, and IDs start again
-    const isFull = queries.length === PAGE_SIZE;
-    if (range.before) {
-      rows.append(...queries.map(row));
-      kept += PAGE_SIZE;
-    } else if (range.after && !isFull) {
-      rows.prepend(...queries.map(row));
-    } else {
-      fill(rows, queries.map(row));
-      kept = PAGE_SIZE;
+  // `before` is the ID below which the search goes on, or null at the log's end.
+  let search, newest, kept, before, loading;
+  function draw() {
+    progress.hidden = !loading;
+    older.hidden = Boolean(loading) || !before;
+    table.hidden = !rows.firstChild;
+    fill(older, table.hidden ? "Search older queries" : "Show older");
+    fill(nothing, table.hidden && !before && noRows(search, stats));
+  }
+
+  async function loadOlder(isFresh = false) {
+    const mine = (loading = {});
+    const limit = isFresh ? PAGE_SIZE : kept - rows.childElementCount;
+    const { queries, last_id, rest } = await get("queries", { ...search, before: !isFresh && before, limit, seconds: STEP_SECONDS });
+    if (mine !== loading || !(isFresh || page.isConnected)) return; // the user has typed on, stopped or left
+    if (isFresh) {
+      fill(rows);
+      [newest, kept] = [last_id, PAGE_SIZE];
     }
-    if (!range.after || isFull) older.hidden = !isFull;
+    rows.append(...queries.map(row));
+    before = rest?.before ?? (queries.length === limit ? queries.at(-1).id : null);
+    loading = null;
+    if (rest) {
+      bar.value = (last_id - before) / (last_id - before + rest.rows);
+      fill(left, `Searching, ${rest.rows.toLocaleString()} rows left`);
+      if (rows.childElementCount < kept) loadOlder().catch(showProblem);
+    }
+    draw();
+  }
+
+  async function loadNewer() {
+    const asked = search;
+    const { queries, last_id, rest } = await get("queries", { ...search, after: newest, limit: PAGE_SIZE, seconds: STEP_SECONDS });
+    if (asked !== search) return;
+    // The log was deleted and IDs start again, or there is too much to catch up with.
+    if (last_id < newest || rest || queries.length === PAGE_SIZE) return loadOlder(true);
+    newest = last_id;
+    rows.prepend(...queries.map(row));
     while (rows.childElementCount > kept) {
       rows.lastChild.remove();
-      older.hidden = false;
+      [before, loading] = [rows.lastChild.query.id, null];
     }
-    if (!range.before) newest = last_id;
-    table.hidden = !rows.firstChild;
-    if (range.after && table.hidden) return;
-    fill(nothing, table.hidden && noRows(search, stats));
+    if (queries.length) draw();
   }
 
   function startSearch() {
     search = Object.fromEntries([...new FormData(filters)].filter(([, value]) => value));
-    newest = 0;
+    newest = null;
+    older.hidden = progress.hidden = true;
     history.replaceState(null, "", `#/queries?${new URLSearchParams(search)}`);
-    return load();
+    return loadOlder(true);
   }
   function showProblem(error) {
     fill(rows);
     fill(nothing, empty(error.message));
-    table.hidden = older.hidden = true;
+    table.hidden = older.hidden = progress.hidden = true;
     newest = null;
   }
   let typing;
@@ -70,7 +93,7 @@ export async function queriesPage(page, parameters) {
   });
   await startSearch().catch(showProblem);
   // Rows stay put while the user reads further down, or walks them by keyboard.
-  const update = () => newest !== null && isLive && scrollY < 200 && !rows.querySelector(":focus-visible") && load({ after: newest });
+  const update = () => newest !== null && isLive && scrollY < 200 && !rows.querySelector(":focus-visible") && loadNewer();
   return { update, seconds: 1, keepsState: true };
 }
 
