@@ -1,4 +1,4 @@
-"""What the query log costs in CPU time and disk writes, and how reading it grows with its size."""
+"""What the query log costs in CPU time and disk writes, and how long reading it takes."""
 
 import argparse
 import contextlib
@@ -15,19 +15,26 @@ from statistics import median
 
 from bench import machine, servers
 from bench.load import dnsperf, made_up_names, skewed, write_queries
-from namesieve.querylog.rows import Row
 from namesieve.querylog.store import LogStore
 
 RATE, TOP_RATE, QUIET_RATE = 15_000, 20_000, 2
 RARE_NAME, RARE_CLIENT = "needle.example", "10.9.9.9"
+SAMPLE, SIX_DAYS = 200_000, 6 * 86400
+FILL = """INSERT INTO queries SELECT ?1 + rowid, ?2 + (?1 + rowid) * ?3, '10.0.0.' || client,
+    'default', name, 'A', CASE rowid % 5 WHEN 0 THEN 'blocked' ELSE 'cached' END, '192.0.2.1', 0.1,
+    NULL, 'tls://192.0.2.53:853#dns.example', NULL, NULL, NULL, NULL, NULL, 'insecure', NULL,
+    'laptop-' || client, '02:00:00:00:00:01', NULL FROM sample"""
 READS = {
     "overview, day": "overview?period=24h",
     "overview, week": "overview?period=7d",
     "search, common name": "queries?name=www.",
+    "search, blocked": "queries?verdict=blocked",
     "search, name in the oldest row alone": "queries?name=needle",
     "search, absent name": "queries?name=nowhere.example",
     "search, busy client": "queries?client=10.0.0.0",
     "search, client in the oldest row alone": f"queries?client={RARE_CLIENT}",
+    "search, absent device name": "queries?client=nobody",
+    "search, absent name in the last hour": "queries?name=nowhere.example&since={hour_ago}",
 }
 
 
@@ -124,61 +131,39 @@ def checkpoint(folder):
 
 
 def fill(folder, count):
-    """Six days of 200,000 names by Zipf's law, from 50 clients."""
-    rng, names, now = random.Random(1), made_up_names(200_000, 5), time.time()
-    clients = [f"10.0.0.{n}" for n in range(50)]
-    verdicts = ["cached"] * 3 + ["forwarded", "blocked"]
-    with contextlib.closing(LogStore(str(folder / "queries.sqlite"))) as store:
-        for start in range(0, count, 100_000):
-            size = min(count - start, 100_000)
-            pairs = list(zip(skewed(names, size, rng), skewed(clients, size, rng), strict=True))
-            if not start:
-                pairs[0] = (RARE_NAME, RARE_CLIENT)
-            store.add(
-                [
-                    Row(
-                        0,
-                        now - 6 * 86400 * (1 - n / count),
-                        client,
-                        "default",
-                        name,
-                        "A",
-                        verdicts[n % 5],
-                        "192.0.2.1",
-                        0.1,
-                        *[None] * 7,
-                    )
-                    for n, (name, client) in enumerate(pairs, start)
-                ]
-            )
-        while store.index_names():
-            pass
+    """Six days of 200,000 names by Zipf's law, from 50 named clients."""
+    rng, path = random.Random(1), str(folder / "queries.sqlite")
+    clients = skewed(range(50), SAMPLE, rng)
+    sample = zip(skewed(made_up_names(200_000, 5), SAMPLE, rng), clients, strict=True)
+    LogStore(path).close()
+    with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as db:
+        db.executescript("PRAGMA journal_mode = OFF; CREATE TEMP TABLE sample (name, client)")
+        db.executemany("INSERT INTO sample VALUES (?, ?)", sample)
+        for first in range(0, count, SAMPLE):
+            db.execute(FILL, (first, time.time() - SIX_DAYS, SIX_DAYS / count))
+        db.execute("UPDATE queries SET name = ?, client = ? WHERE id = 1", (RARE_NAME, RARE_CLIENT))
+    with contextlib.closing(LogStore(path)) as store:
+        store.add([])  # which sums them up
 
 
-def reading_times(folder):
-    times = {}
+def reading_time(connection, path):
+    """The median of as many requests as fit in two seconds, and of three at least."""
+    runs = []
+    while len(runs) < 3 or (len(runs) < 21 and sum(runs) < 2):
+        started = time.perf_counter()
+        fetch(connection, path.format(hour_ago=time.time() - 3600))
+        runs.append(time.perf_counter() - started)
+    return median(runs)
+
+
+def measure_reading(new_folder, options):
+    fill(folder := new_folder(), options.rows)
+    size = (folder / "queries.sqlite").stat().st_size
+    print(f"{options.rows:,} rows take {size / 2**20:,.0f} MiB")
     with server(folder), contextlib.closing(HTTPConnection("127.0.0.1", 8053)) as connection:
         assert len(json.loads(fetch(connection, "queries?name=needle"))["queries"]) == 1
         for title, path in READS.items():
-            runs = []
-            for _ in range(21):
-                started = time.perf_counter()
-                fetch(connection, path)
-                runs.append(time.perf_counter() - started)
-            times[title] = median(runs) * 1000
-    return times
-
-
-def measure_reading(new_folder, _):
-    results = []
-    for count in (10_000, 10_000_000):
-        fill(place := new_folder(), count)
-        results.append(reading_times(place))
-    print(f"ten million rows take {(place / 'queries.sqlite').stat().st_size / 2**20:,.0f} MiB")
-    print("\n| request | 10,000 rows | 10 million rows | ratio |\n|" + " --- |" * 4)
-    for title in READS:
-        small, large = (result[title] for result in results)
-        print(f"| {title} | {small:.1f} ms | {large:.1f} ms | {large / small:.1f}x |")
+            print(f"| {title} | {reading_time(connection, path) * 1000:,.0f} ms |", flush=True)
 
 
 ROWS = {
@@ -195,6 +180,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=10, help="of each round of hits")
     parser.add_argument("--quiet-seconds", type=int, default=120, help="of counting bytes")
+    parser.add_argument("--rows", type=int, default=1_200_000, help="of the log that is read")
     options = parser.parse_args()
     machine.seal_network()
     print(machine.describe(), end="\n\n")

@@ -15,13 +15,12 @@ from msgspec.structs import replace
 from bench import machine
 from bench.load import made_up_names, skewed
 from namesieve.config.schema import QueryLogConfig
-from namesieve.querylog.database import SEGMENT_BITS
 from namesieve.querylog.events import Event, Reason
 from namesieve.querylog.sender import BATCH_SECONDS, Batch, Targets
 from namesieve.querylog.writer import Writer
 from namesieve.rules.rule import BLOCK, Rule
 
-RATE, START, TARGET = 2, 1_800_000_000, 4000
+RATE, START, TARGET = 2, 1_800_000_000, 3000
 WRITEBACK_SECONDS = 30  # Linux's default
 UPSTREAM, DEVICE = "tls://192.0.2.53:853#dns.example", ("laptop", "02:00:00:00:00:01")
 VERDICTS = ["cached"] * 3 + ["forwarded", "blocked"]
@@ -76,7 +75,7 @@ def main():
     print(machine.describe())
     config = QueryLogConfig()
     full = int(config.max_age) * RATE
-    warm, measured = full + 3600 * RATE, 1 << SEGMENT_BITS  # all upkeep comes once in a segment
+    warm, measured = full + 3600 * RATE, 6 * 3600 * RATE  # the longest step of the summaries
     with tempfile.TemporaryDirectory() as folder, contextlib.closing(Writer()) as writer:
         targets = Targets(f"{folder}/log", None, config.max_age, int(config.max_size), False)
         household = Household(writer, targets, warm + measured)

@@ -134,7 +134,7 @@ def test_the_sender_sleeps_until_a_query_and_counts_what_it_cannot_encode():
 
 
 def test_with_little_room_rows_go_in_small_steps(monkeypatch):
-    monkeypatch.setattr(store, "room_for", lambda *_: 49 * store.BYTES_PER_CHANGE)
+    monkeypatch.setattr(store, "room_for", lambda *_: 49 * store.BYTES_PER_ROW)
     with contextlib.closing(LogStore("log")) as log:
         log.add([row(NOW + n, f"n{n}.example") for n in range(1200)])
         counts = [1200]

@@ -190,7 +190,7 @@ def test_no_later_row_vanishes_when_files_are_deleted_under_two_writers(pattern)
 
 @contextlib.contextmanager
 def writer_process():
-    """SQLite shares locks and memory within a process, so only real ones show what two servers do."""
+    """SQLite shares locks within a process, so only real ones show what two servers do."""
 
     sender = LogSender({})
     try:

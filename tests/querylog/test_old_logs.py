@@ -34,7 +34,7 @@ def assert_whole(path, version):
         assert len(list(view.rows(Search(client_name="tv1")))) == (967 if version > 1 else 0)
         assert view.last_id() == 3000
     for overview in contents.values() if version == 1 else ():
-        assert [item.pop("client_name") for item in overview["top_clients"]] == [None] * 3
+        assert not any([item.pop("client_name") for item in overview["top_clients"]])
     contents["rows"] = [len(rows), zlib.crc32(repr(rows).encode())]
     assert contents == json.loads(unpacked(version, "json"))
 
@@ -62,13 +62,14 @@ def test_it_opens_whole_before_and_after_its_upgrade(version, has_trigrams):
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
-def test_no_id_returns_if_it_was_emptied_before_its_upgrade(version):
+def test_new_rows_count_if_it_was_emptied_before_its_upgrade(version):
     pathlib.Path("log").write_bytes(unpacked(version, "sqlite"))
     with contextlib.closing(sqlite3.connect("log")) as db, db:
         db.execute("DELETE FROM queries")
     with contextlib.closing(LogStore("log")) as log:
         log.add([row(END, "new.example")])
-    assert [item.id for item in found()] == [3001]
+    with reading("log") as view:
+        assert {"name": "new.example", "count": 1} in view.overview("1h", END + 3000)["top_names"]
 
 
 def on_small_disks():

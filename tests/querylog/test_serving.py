@@ -158,7 +158,7 @@ def test_one_writer_serves_all_workers_through_deaths_a_reload_and_the_end(launc
     second = ask("second")
 
     def is_accounted_for():
-        dropped = json.loads(run("stats", "-c", "c.toml", "--json").stdout)["dropped"]["log"]
+        dropped = json.loads(run("stats", "-c", "c.toml", "--json").stdout)["drops"]["log"]
         return dropped + sum(row.name in second for row in logged()) == len(second)
 
     until(is_accounted_for)

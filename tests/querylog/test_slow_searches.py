@@ -38,7 +38,7 @@ def test_the_command_shows_its_progress_on_a_terminal_and_ends_at_ctrl_c():
         with open(ours, "rb", 0) as terminal, contextlib.suppress(OSError):
             while more := terminal.read(65536):
                 shown += more
-    assert (process.returncode, shown.rpartition(b"\x1b[K")[2].strip()) == (130, b"")
+    assert (process.returncode, shown.rpartition(b"\x1b[K")[2].strip()) == (-signal.SIGINT, b"")
 
 
 def test_a_command_that_waits_for_its_pager_holds_no_transaction():

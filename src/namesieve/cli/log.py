@@ -101,12 +101,14 @@ def _with_progress(steps: Iterator[Step], limit: int) -> Iterator[Row]:
                 break
             waited += time.monotonic() - started
             if is_shown and step.rows:
-                is_shown = show_status("")
+                show_status("")
+                is_shown = False
             yield from step.rows[:limit]
             limit -= len(step.rows)
             if waited >= _PATIENCE_SECONDS and len(step.rows) < STEP_FINDS:
                 sys.stdout.flush()
-                is_shown = show_status(f"searching, {step.left:,} rows left (Ctrl-C stops)")
+                is_shown = True
+                show_status(f"searching, {step.left:,} rows left (Ctrl-C stops)")
     finally:
         if is_shown:
             show_status("")

@@ -33,12 +33,10 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def show_status(text: str) -> bool:
-    """Replace the line that a terminal's cursor is in. Return whether a text now stands there."""
-    if not os.isatty(2):
-        return False
-    click.echo(_CLEAR_LINE + text[: shutil.get_terminal_size().columns - 1], nl=False, err=True)
-    return bool(text)
+def show_status(text: str) -> None:
+    """Replace the line that a terminal's cursor is in, and write nothing elsewhere."""
+    if os.isatty(2):
+        click.echo(_CLEAR_LINE + text[: shutil.get_terminal_size().columns - 1], nl=False, err=True)
 
 
 class Progress:

@@ -24,8 +24,8 @@ VERSION = 4
 OLDEST_SQLITE = (3, 24)
 # A database is these files together.
 SUFFIXES = ("", "-wal", "-shm")
-# The most that deleting a row or moving a page may add to the WAL.
-BYTES_PER_CHANGE = 8192
+# What moving a page may add to the WAL, with the pages that point to it.
+_BYTES_PER_MOVE = 8192
 
 # For each period of the overview: its length, the step of its chart and that of its top lists.
 PERIODS = {"1h": (3600, 60, 600), "24h": (86400, 600, 3600), "7d": (604800, 3600, 21600)}
@@ -113,7 +113,7 @@ def _prepare(db: sqlite3.Connection, path: str) -> None:
     ):
         db.execute(f"PRAGMA {pragma}")
     if version < VERSION:
-        db.execute("PRAGMA secure_delete = OFF")  # or it needs as much room as it frees
+        db.execute("PRAGMA secure_delete = FAST")  # ON would need as much room as it frees
         with transaction(db):
             _upgrade(db, version)
     db.execute("PRAGMA secure_delete = ON")
@@ -206,7 +206,7 @@ def release_free_pages(db: sqlite3.Connection, path: str) -> bool:
     """Shorten the file by a step that the disk has room for. Return whether to go on."""
     empty_wal(db)  # first, as the step needs room itself
     free = one(db, "PRAGMA freelist_count")
-    pages = min(max(room_for(db, path) // BYTES_PER_CHANGE, 1), 5000)
+    pages = min(max(room_for(db, path) // _BYTES_PER_MOVE, 1), 5000)
     db.executescript(f"PRAGMA incremental_vacuum({pages})")
     empty_wal(db)
     return bool(0 < one(db, "PRAGMA freelist_count") < free)

@@ -8,7 +8,7 @@ import sqlite3
 from collections.abc import Iterable
 
 from namesieve.querylog import database
-from namesieve.querylog.database import BYTES_PER_CHANGE, one, room_for, size_of, transaction
+from namesieve.querylog.database import one, room_for, size_of, transaction
 from namesieve.querylog.rows import Row
 from namesieve.querylog.summaries import Summariser
 
@@ -17,6 +17,7 @@ from namesieve.querylog.summaries import Summariser
 SUMMARY_ROWS = 2048
 _ROWS_AT_ONCE = 999 // len(Row._fields)  # a statement has 999 parameters before SQLite 3.32
 _MAX_DELETED_AT_ONCE = 50_000
+BYTES_PER_ROW = 1024  # of the disk, that it may take to add or delete one
 # Deleting rows needs room too, so a log that took the disk's last byte could never shrink.
 _RESERVE_BYTES = 32 << 20
 # A row that is dated further ahead than this was written by a clock that has since gone back.
@@ -50,7 +51,7 @@ class LogStore:
 
     def has_room(self, rows: int) -> bool:
         total = shutil.disk_usage(os.path.dirname(os.path.realpath(self.path))).total
-        needed = min(_RESERVE_BYTES, total // 4) + rows * 1024  # in the WAL, and in the file
+        needed = min(_RESERVE_BYTES, total // 4) + rows * BYTES_PER_ROW
         if room_for(self._db, self.path) < needed:
             database.release_free_pages(self._db, self.path)
         return room_for(self._db, self.path) >= needed
@@ -85,7 +86,7 @@ class LogStore:
 
     def _trim(self, now: float, cutoff: float, max_size: int) -> None:
         db, changes = self._db, self._db.total_changes
-        most = min(max(room_for(db, self.path) // BYTES_PER_CHANGE, 1), _MAX_DELETED_AT_ONCE)
+        most = min(max(room_for(db, self.path) // BYTES_PER_ROW, 1), _MAX_DELETED_AT_ONCE)
         while True:
             try:
                 with transaction(db):
