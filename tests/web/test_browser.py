@@ -1,5 +1,6 @@
 from playwright.sync_api import expect
 
+from namesieve.config.units import ENDLESS
 from tests.support.messages import errors, until, values
 from tests.support.site import Site
 
@@ -58,6 +59,9 @@ def test_lists_records_and_pause_on_a_phone(with_web, visit):
     dialog.get_by_role("button", name="5 minutes").click()
     expect(page.locator("#notices")).to_contain_text("paused")
     assert values(server.ask("ads.example"))
+    server.http.post("pause", json={"duration": ENDLESS})
+    page.reload()
+    expect(page.locator("#notices")).to_contain_text("paused until you resume it")
     page.get_by_role("button", name="Resume").click()
     until(lambda: page.wait_for_timeout(20) or errors(server.ask("ads.example")) == [15])
     page.get_by_role("button", name="Remove").click()

@@ -8,7 +8,7 @@ from namesieve.cli.control import call, running_servers
 from namesieve.cli.options import json_option, with_server
 from namesieve.cli.terminal import counted, echo, echo_json
 from namesieve.config.source import Source
-from namesieve.config.units import short_duration
+from namesieve.config.units import is_endless, short_duration
 from namesieve.errors import without_secrets
 from namesieve.wire.text import printable
 
@@ -36,7 +36,8 @@ def _rows(stats: dict[str, Any]) -> list[tuple[str, str]]:
     if stats.get("validates"):  # an older server may still be running
         rows.append(("dnssec", ", ".join(f"{n:,} {word}" for word, n in stats["dnssec"].items())))
     if until := stats["paused_until"]:
-        rows.append(("paused", f"for another {short_duration(until - now)}"))
+        left = f"for another {short_duration(until - now)}"
+        rows.append(("paused", "until it is resumed" if is_endless(until - now) else left))
     rows.append(("cache", f"{stats['cache_entries']:,} of {stats['cache_size']:,} entries"))
     if redis := stats["redis"]:
         state = "in use" if redis["is_up"] else "unusable"

@@ -7,6 +7,7 @@ _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 _BYTES = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30}
 _PART = r"([0-9]+(?:\.[0-9]+)?)\s*(ms|[smhdw])\s*"
 _MAX_SECONDS = 2**31 - 1
+ENDLESS = _MAX_SECONDS  # the length of a pause that lasts until it is resumed
 # The largest number that TOML has, and that compiled code holds.
 MAX_NUMBER = 2**63 - 1
 
@@ -39,6 +40,10 @@ class Size(int):
         if (size := cls(float(match[1]) * _BYTES[match[2]])) > MAX_NUMBER:
             raise ValueError(f'{value!r} is too large; write it like "256KB" or "64MB"')
         return size
+
+
+def is_endless(seconds_left: float) -> bool:
+    return seconds_left > ENDLESS / 2
 
 
 def short_duration(seconds: float) -> str:

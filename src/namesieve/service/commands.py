@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 
 from namesieve.config.rules import bedtime_moment
-from namesieve.config.units import short_duration
+from namesieve.config.units import is_endless, short_duration
 from namesieve.errors import ConfigError, NamesieveError
 from namesieve.reports.devices import device_rows
 from namesieve.reports.explain import explain
@@ -119,6 +119,8 @@ class Commands:
             await self._remembered.save_pauses()
         if flush:
             log.info("the cache is flushed")
+        elif is_endless(self._serving.paused_until - self._clock.wall()):
+            log.info("blocking is paused until it is resumed")
         elif until := self._serving.paused_until:
             log.info("blocking is paused for %s", short_duration(until - self._clock.wall()))
         elif was_paused:

@@ -102,6 +102,8 @@ function choosePause() {
   );
 }
 
+const ENDLESS = 2 ** 31 - 1; // seconds, as in config/units.py
+
 async function updateNotices() {
   const { paused_until: until, reload_error: error, reloads } = await get("stats");
   if (!current) return;
@@ -111,9 +113,10 @@ async function updateNotices() {
   if (current.reloads !== reloads.ok + reloads.failed && !current.keepsState && !isTyping) show();
   if (shownNotices === (shownNotices = `${until} ${error}`)) return;
   $("#pause").hidden = Boolean(until);
+  const end = until - Date.now() / 1000 > ENDLESS / 2 ? "you resume it" : moment(new Date(until * 1000));
   fill(
     $("#notices"),
-    until && h("p.notice.row", `Blocking is paused until ${moment(new Date(until * 1000))}.`, button("button", "Resume", () => steer("resume"))),
+    until && h("p.notice.row", `Blocking is paused until ${end}.`, button("button", "Resume", () => steer("resume"))),
     error && h("p.notice.row", `The last edit was not applied, and the last good config serves. ${error}`, h("a", { href: "#/settings" }, "See the history")),
   );
 }
