@@ -20,10 +20,10 @@ from namesieve.service.dashboard import WebSetup
 from namesieve.system import archives
 from namesieve.web import metrics, openapi
 from namesieve.web.api import Api, Arguments, Text
+from namesieve.web.bodies import MAX_BODY, body_of
 from namesieve.web.lock import Boundary, Lock
+from namesieve.web.pihole.app import with_pihole_api
 from namesieve.wire.text import printable
-
-MAX_BODY = 128 << 10
 
 _STATIC = pathlib.Path(__file__).with_name("static")
 
@@ -38,15 +38,11 @@ def _json(value: object, status: int = 200, headers: Any = None) -> Response:
 
 
 async def _arguments(request: Request, kind: Any) -> Any:
-    body, most = bytearray(), archives.MAX_BYTES if kind is bytes else MAX_BODY
     try:
         if request.method != "POST":
             return msgspec.convert(dict(request.query_params), kind, strict=False)
-        async for chunk in request.stream():
-            body += chunk
-            if len(body) > most:
-                raise HTTPException(413, "the request is too large")
-        return bytes(body) if kind is bytes else msgspec.json.decode(body or b"{}", type=kind)
+        body = await body_of(request, archives.MAX_BYTES if kind is bytes else MAX_BODY)
+        return body if kind is bytes else msgspec.json.decode(body or b"{}", type=kind)
     except (msgspec.MsgspecError, UnicodeError, RecursionError, ClientDisconnect) as error:
         raise HTTPException(400, f"cannot read the request: {error}") from None
 
@@ -125,4 +121,5 @@ def make_app(setup: WebSetup) -> ASGIApp:
         *files,
     ]
     handlers = {HTTPException: _on_error, NamesieveError: _on_error}
-    return Boundary(Starlette(routes=routes, exception_handlers=handlers), setup.hosts)
+    ours = Boundary(Starlette(routes=routes, exception_handlers=handlers), setup.hosts)
+    return with_pihole_api(ours, setup, api, lock)

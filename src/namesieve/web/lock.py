@@ -64,7 +64,11 @@ class Lock:
             raise HTTPException(403, "a change made with a cookie needs an Origin header")
 
     async def log_in(self, request: Request, typed: str, response: Response) -> None:
-        """With the password or the token."""
+        await self.require_password(request, typed)
+        self._open_session(request, response)
+
+    async def require_password(self, request: Request, typed: str) -> None:
+        """The token will do too."""
         async with self._hashing:  # so that tries that come together are counted in turn
             key, chosen = self._require_tries_left(request, "login"), self._sessions.password
             if not (
@@ -74,7 +78,10 @@ class Lock:
                 raise _unauthorised(f"that is not the {'password' if chosen else 'token'}")
             if chosen != self._sessions.password:
                 raise _unauthorised("the password has just been changed")
-        self._open_session(request, response)
+
+    def key_of(self, secret: str) -> str:
+        """A hash that changes with the token and the password."""
+        return self._sessions.key_of(secret)
 
     def stay_logged_in(self, request: Request, response: Response) -> None:
         """For the browser whose request has ended all logins."""
@@ -149,8 +156,13 @@ def _session_of(request: Request) -> str:
 class Boundary:
     """Keeps other sites out: by DNS rebinding (Host), by forms and fetches (Origin), by frames."""
 
-    def __init__(self, app: ASGIApp, hosts: Sequence[str]) -> None:
-        self._app = app
+    def __init__(
+        self,
+        app: ASGIApp,
+        hosts: Sequence[str],
+        error_body: Callable[[str], object] = lambda text: {"error": text},
+    ) -> None:
+        self._app, self._error_body = app, error_body
         own = socket.gethostname().lower()
         self._hosts = {
             "localhost",
@@ -167,7 +179,7 @@ class Boundary:
 
         app = self._app
         if scope["type"] == "http" and (objection := self._objection(Request(scope))):
-            app = JSONResponse({"error": objection}, 403)
+            app = JSONResponse(self._error_body(objection), 403)
         await app(scope, receive, send_with_headers)
 
     def _objection(self, request: Request) -> str | None:

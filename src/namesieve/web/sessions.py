@@ -40,13 +40,13 @@ class Sessions:
         return self._password
 
     def has(self, cookie: str) -> bool:
-        key = self._key_of(cookie)
+        key = self.key_of(cookie)
         return self._ends.get(key, 0) > time.time()
 
     def open(self) -> str:
         """Return the new cookie."""
         cookie, now = secrets.token_urlsafe(32), time.time()
-        key = self._key_of(cookie)
+        key = self.key_of(cookie)
         live = [pair for pair in self._ends.items() if pair[1] > now]
         self._ends = dict([*live, (key, now + SESSION_SECONDS)][-_MAX_SESSIONS:])
         with contextlib.suppress(OSError):
@@ -54,7 +54,7 @@ class Sessions:
         return cookie
 
     def close(self, cookie: str) -> None:
-        key = self._key_of(cookie)
+        key = self.key_of(cookie)
         if self._ends.pop(key, None):
             try:
                 stored.save(self._path, SavedLogins(self._ends))
@@ -62,7 +62,7 @@ class Sessions:
                 with contextlib.suppress(OSError):
                     os.unlink(self._path)
 
-    def _key_of(self, cookie: str) -> str:
+    def key_of(self, cookie: str) -> str:
         chosen = self.password
         secret = self._token.encode(errors="replace") + (chosen.hash if chosen else b"")
         return hmac.digest(secret, cookie.encode(errors="replace"), "sha256").hex()
