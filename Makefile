@@ -48,6 +48,7 @@ ifndef ARGS
 	$(BIN)/python -m bench.querylog
 	$(BIN)/python -m bench.wear
 	$(BIN)/python -m bench.fleet
+	$(BIN)/python -m bench.followers
 	$(BIN)/python -m bench.rest
 endif
 

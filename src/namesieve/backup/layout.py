@@ -1,4 +1,4 @@
-"""What is in a backup, and which keys of a config name a file.
+"""What is in a backup.
 
 Format 1 is a zip with these members:
 
@@ -12,10 +12,8 @@ Format 1 is a zip with these members:
 import os
 import pathlib
 import tomllib
-from collections.abc import Callable, Iterator
-from typing import Any
 
-from namesieve.config.schema import ListConfig
+from namesieve.config.paths import paths_in
 from namesieve.config.source import is_json
 from namesieve.system.stored import Stored
 
@@ -23,11 +21,6 @@ MANIFEST = "backup.json"
 CONFIG = "namesieve.toml"
 BESIDE = "files/"
 OUTSIDE = "outside/"
-
-_KEYS = (
-    *(("ca_file",), ("tls_cert",), ("tls_key",), ("recursion", "root_hints")),
-    *(("forwarding", "client_cert"), ("forwarding", "client_key")),
-)
 
 
 class Manifest(Stored, frozen=True):
@@ -61,25 +54,4 @@ def located(typed: str, folder: str) -> str:
 def named_paths(config_path: str, text: str) -> list[str]:
     """The files that a valid config reads, but for leases: those are the DHCP server's own."""
     values = {} if is_json(config_path, text) else tomllib.loads(text)
-    return [table[key] for table, key in _places(values)]
-
-
-def change_paths(document: Any, change: Callable[[str], str]) -> None:
-    skipped = [group.get("skip_lists", []) for group in document.get("groups", {}).values()]
-    for table, key in list(_places(document)):
-        if (new := change(old := str(table[key]))) != old:
-            table[key] = new
-            for sources in (items for items in skipped if key == "source" and old in items):
-                sources[sources.index(old)] = new
-
-
-def _places(document: Any) -> Iterator[tuple[Any, str | int]]:
-    for *tables, key in _KEYS:
-        table = document.get(tables[0], {}) if tables else document
-        if table.get(key):
-            yield table, key
-    for item in document.get("lists", ()):
-        if not ListConfig(str(item["source"])).is_url:
-            yield item, "source"
-    for position, zone in enumerate(zones := document.get("zones", ())):
-        yield (zones, position) if isinstance(zone, str) else (zone, "file")
+    return paths_in(values)

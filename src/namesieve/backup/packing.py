@@ -19,6 +19,7 @@ from namesieve.lists.store import ListStore
 from namesieve.service import password
 from namesieve.system import archives, host
 from namesieve.system.build import __version__
+from namesieve.system.files import FOLLOWED
 
 
 class Packed(NamedTuple):
@@ -51,12 +52,13 @@ def _zip_of(source: Source) -> tuple[bytes, list[str]]:
         raise ConfigError(f"{path} is empty, so there is nothing to back up")
     skipped = {path, host.RESOLV_CONF, *(item.copy.path for item in settings.lists if item.copy)}
     files = [file for file in watch.files if file not in skipped and os.path.isfile(file)]
+    files = [file for file in files if FOLLOWED not in file.split(os.sep)]  # fetched again
     members = {layout.CONFIG: source.copy or path} | {
         layout.member_for(file, folder): file for file in files
     }
     if password.load(state_dir := settings.config.state_dir or ""):
         members[password.FILE_NAME] = os.path.join(state_dir, password.FILE_NAME)
-    _require_restorable(list(members.values()))
+    require_within_limits(list(members.values()), "a backup", "copy its folder instead")
     named = {
         typed: layout.member_for(layout.located(typed, folder), folder)
         for typed in layout.named_paths(path, settings.document.text)
@@ -70,11 +72,11 @@ def _zip_of(source: Source) -> tuple[bytes, list[str]]:
     return packed.getvalue(), list(members.values())
 
 
-def _require_restorable(paths: list[str]) -> None:
+def require_within_limits(paths: list[str], what: str, mend: str) -> None:
     room = archives.MAX_BYTES - archives.MAX_BYTES // 100  # for the manifest and the zip's own
     if len(paths) >= archives.MAX_MEMBERS or sum(map(os.path.getsize, paths)) > room:
         raise ConfigError(
-            f"a backup holds up to {archives.MAX_MEMBERS:,} files and {archives.MAX_BYTES >> 20} "
+            f"{what} holds up to {archives.MAX_MEMBERS:,} files and {archives.MAX_BYTES >> 20} "
             f"MB, and this config names more (the largest is {max(paths, key=os.path.getsize)}); "
-            "copy its folder instead"
+            f"{mend}"
         )

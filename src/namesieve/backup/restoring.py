@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from namesieve.backup import layout
 from namesieve.backup.unpacking import Backup
+from namesieve.config.paths import change_paths
 from namesieve.config.rewrite import keep_aside, rewritten, saved_like, write_file
 from namesieve.config.salvage import config_in_force, last_good
 from namesieve.config.schema import Config
@@ -178,7 +179,7 @@ class _Restore:
 
     def _fit(self, document: Any, config: Config, spelt: dict[str, str]) -> None:
         """Where the server listens and writes, and as whom, must suit this machine."""
-        layout.change_paths(document, spelt.__getitem__)
+        change_paths(document, spelt.__getitem__)
         if config.user != self._current.user and os.path.lexists(self.path):
             self._set(document, "user", self._current.user)
         for key in ("listen", "web"):
@@ -234,7 +235,7 @@ class _Restore:
             relative = os.path.relpath(there, self._folder)
             return self._staged(relative) if relative in self._files else there
 
-        text = self._edited(self._text, lambda new: layout.change_paths(new, staged))
+        text = self._edited(self._text, lambda new: change_paths(new, staged))
         overrides = {**self._source.overrides, "state_dir": self._scratch_state}
         source = replace(self._source, overrides=overrides)
         with contextlib.closing(ListStore()) as store:

@@ -21,6 +21,7 @@ _COMMANDS = {name: name for name in ("serve", "query", "explain", "check", "log"
 _COMMANDS |= dict.fromkeys(("pause", "resume", "flush"), "control")
 _COMMANDS |= {"dashboard": "dashboard", "password": "password"}
 _COMMANDS |= dict.fromkeys(("backup", "restore"), "backup")
+_COMMANDS |= dict.fromkeys(("follow", "promote"), "follow")
 _COMMANDS["import"] = "migrate"
 _COMMANDS |= {
     name: name for name in ("doctor", "services", "decode", "init", "schema", "completion")

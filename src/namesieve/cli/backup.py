@@ -64,6 +64,11 @@ def restore(source: Source, file: str, force: bool) -> None:
     for note in notes:
         echo(f"note: {printable(note)}")
     echo(printable(f"restored {source.path}"))
+    reload_running(source)
+    return 0
+
+
+def reload_running(source: Source) -> None:
     for contact in contacts(config_in_force(source)[0].state_dir or ""):
         try:
             if contact.call("ping", 5).get("config") == os.path.abspath(source.path or ""):

@@ -52,6 +52,8 @@ def start_summary(service: Supervisor) -> list[str]:
         rows.append(("config", f"{stand_in.copy}, in place of {stand_in.path}"))
     elif settings.document.path:
         rows.append(("config", settings.document.path))
+    if first := settings.config.follow:
+        rows.append(("follows", first + ("" if settings.document.followed else " (no copy yet)")))
     rows.append(("rules", rule_counts(settings)))
     for item in settings.lists:
         absence = "to be downloaded" if item.copy else "left out"

@@ -21,7 +21,7 @@ from namesieve.lists.copies import Copy
 from namesieve.lists.store import ListStore
 from namesieve.rules.rule import LISTS
 from namesieve.rules.ruleset import NO_LINE, RuleSet
-from namesieve.system.files import is_root
+from namesieve.system.files import is_root, named_in
 from namesieve.wire.text import printable
 
 _WARNINGS_PER_LIST = 3
@@ -139,7 +139,7 @@ def _hosts_files(
     for typed, line in parent.compiled.contents.dnsmasq.hosts_files if parent.compiled else ():
         problems, paths = [], []
         try:
-            paths = files_at(os.path.join(os.path.dirname(parent.config.source), typed), watch)
+            paths = files_at(named_in(parent.config.source, typed), watch)
         except ConfigError as error:
             problems.append(error)
         for path in paths:

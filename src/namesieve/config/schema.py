@@ -182,6 +182,9 @@ class Config(Table, frozen=True):
     web: str | None = None
     web_hosts: list[str] = []
     redis: str | None = None
+    follow: str | None = None
+    follow_token: str | None = None
+    follow_ca: str | None = None
     workers: Annotated[int, msgspec.Meta(ge=1, le=256)] = 1
     user: str | None = None
     debug: Annotated[int, msgspec.Meta(ge=0, le=2)] = 0

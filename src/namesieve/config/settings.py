@@ -88,7 +88,9 @@ def load(
     watch = watch or Watch()
     document = read(source, watch, text)
     config, places = document.config, document.places
-    warnings: list[str] = []
+    warnings = list(document.follow_warnings)
+    if config.follow and not config.state_dir:
+        raise places.error(("follow",), "a follower needs state_dir; set it")
     with places.at("block_reply"):
         block_reply = BlockReply(config.block_reply)
     listen = _listen_addresses(document)
@@ -341,7 +343,7 @@ def _trust(config: Config, watch: Watch, previous: Settings | None) -> Trust:
     cert, key = config.forwarding.client_cert, config.forwarding.client_key
     if key and not cert:
         raise ConfigError("forwarding.client_key needs forwarding.client_cert; add it")
-    for path in filter(None, (config.ca_file, cert, key)):
+    for path in filter(None, (config.ca_file, config.follow_ca, cert, key)):
         watch.file(path)
     stamp = stamp_of(config.ca_file) if config.ca_file else None
     trust = Trust(config.ca_file, stamp, Identity.of(cert, key) if cert else None)

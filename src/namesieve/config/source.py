@@ -9,7 +9,8 @@ import msgspec
 import platformdirs
 from msgspec.structs import replace
 
-from namesieve.config import dnsproxy, profiles
+from namesieve.config import dnsproxy, followed, profiles
+from namesieve.config.followed import FollowedCopy
 from namesieve.config.places import Places, stray_character
 from namesieve.config.schema import Config, ListConfig
 from namesieve.config.validate import validate
@@ -33,6 +34,7 @@ class Source(msgspec.Struct, frozen=True):
     folder: str = ""  # what relative paths start from, if the current folder may change
     copy: str | None = None  # the last good config, which is read in place of the file
     is_lenient: bool = False  # a list, zone or certificate that cannot be used is left out
+    on_trial: FollowedCopy | None = None  # read in place of a follower's stored copy
 
 
 class Document(msgspec.Struct, frozen=True):
@@ -43,6 +45,8 @@ class Document(msgspec.Struct, frozen=True):
     lists_in_file: int
     text: str
     is_lenient: bool
+    followed: FollowedCopy | None
+    follow_warnings: list[str]
 
 
 def default_path() -> str:
@@ -71,13 +75,19 @@ def read(source: Source, watch: Watch, text: str | None = None) -> Document:
         table, _, inner = key.partition(".")  # a flag may set one key of a table
         is_inner = inner and isinstance(values.setdefault(table, {}), dict)
         values[table] = {**values[table], inner: value} if is_inner else value
-    config = _anchor_paths(validate(values, places), os.path.dirname(path or ""), source)
+    config, copy, warnings = _config_of(values, places, path, source), None, []
+    if config.follow is not None:
+        with places.at("follow"):
+            warnings = followed.follow_warnings(config.follow)
+        if state_dir := config.state_dir:
+            watch.file(followed.copy_path(state_dir))
+            copy = source.on_trial or followed.load_copy(state_dir)
+            values, overruled = followed.merged(values, copy, state_dir)
+            warnings += [f"this server sets {k} itself, in place of the first's" for k in overruled]
+            config = _config_of(values, places, path, source)
     lists_in_file = len(config.lists)
     files = [ListConfig(item, action=action) for item, action in source.lists]  # type: ignore[arg-type]
     config = profiles.with_defaults(config, values, files)
-    if config.state_dir is None and source.keeps_state:
-        own = platformdirs.user_state_dir("namesieve", False)
-        config = replace(config, state_dir="/var/lib/namesieve" if config.user else own)
 
     in_file = []
     for pattern, items in config.records.items():
@@ -86,7 +96,17 @@ def read(source: Source, watch: Watch, text: str | None = None) -> Document:
                 in_file.append(parse_record(pattern, value, places.line("records", pattern, value)))
     in_flags = RecordFile(source.records_source, list(map(_flag_record, source.records)))
     records = [in_flags, RecordFile(places.source, in_file + forged)]
-    return Document(config, places, records, path, lists_in_file, text, source.is_lenient)
+    return Document(
+        config, places, records, path, lists_in_file, text, source.is_lenient, copy, warnings
+    )
+
+
+def _config_of(values: dict[str, Any], places: Places, path: str | None, source: Source) -> Config:
+    config = _anchor_paths(validate(values, places), os.path.dirname(path or ""), source)
+    if config.state_dir is None and source.keeps_state:
+        own = platformdirs.user_state_dir("namesieve", False)
+        config = replace(config, state_dir="/var/lib/namesieve" if config.user else own)
+    return config
 
 
 def is_json(path: str, text: str) -> bool:
@@ -136,7 +156,7 @@ def _anchor_paths(config: Config, folder: str, source: Source) -> Config:
     def anchor(path: str) -> str:
         return os.path.join(source.folder, folder, os.path.expanduser(path))
 
-    keys = {"state_dir", "ca_file", "tls_cert", "tls_key"}
+    keys = {"state_dir", "ca_file", "tls_cert", "tls_key", "follow_ca"}
     paths: dict[str, Any] = {
         key: os.path.join(source.folder, path) if key in source.flags else anchor(path)
         for key in keys

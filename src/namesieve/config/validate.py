@@ -43,7 +43,7 @@ def validate(values: Mapping[str, Any], places: Places) -> Config:
             raise places.error((key,), message)
     for key in ("records", "routes"):
         if isinstance(values.get(key), Mapping):
-            values[key] = _join_dotted(values[key])
+            values[key] = join_dotted(values[key])
             for name in values[key]:
                 if name in Config.__struct_fields__ and _is_misplaced(name, values[key][name]):
                     raise places.error((key, name), _above_tables(name))
@@ -70,23 +70,31 @@ def _nests_too_deeply(value: object, levels_left: int) -> bool:
 
 def _is_misplaced(name: str, value: object) -> bool:
     """A setting written below [records] or [routes] would silently become a name there."""
-    if name in ("web", "redis") and isinstance(value, str):  # these are likely host names too
+    if name in ("web", "redis", "follow") and isinstance(
+        value, str
+    ):  # these are likely host names too
         return "://" in value or bool(re.search(r"^[^:]*:\d+$", value))
-    return name not in ("cache", "web", "redis", "user", "workers", "rules") or not isinstance(
-        value, str | list
-    )
+    return name not in (
+        "cache",
+        "web",
+        "redis",
+        "follow",
+        "user",
+        "workers",
+        "rules",
+    ) or not isinstance(value, str | list)
 
 
 def _above_tables(name: str) -> str:
     return f"{name} is a top-level key; move it above the first [table]"
 
 
-def _join_dotted(table: Mapping[str, Any]) -> dict[str, Any]:
+def join_dotted(table: Mapping[str, Any]) -> dict[str, Any]:
     """TOML reads `nas.home = ...` without quotes as nested tables."""
     joined: dict[str, Any] = {}
     for name, value in table.items():
         if isinstance(value, Mapping) and value:
-            found = {f"{name}.{rest}": item for rest, item in _join_dotted(value).items()}
+            found = {f"{name}.{rest}": item for rest, item in join_dotted(value).items()}
         else:
             found = {name: value}
         for key, item in found.items():  # a name may stand both with and without quotes

@@ -66,7 +66,7 @@ class Download(msgspec.Struct, frozen=True):
         except (TimeoutError, httpx2.TimeoutException):
             raise ConfigError("the server stopped answering") from None
         except (httpx2.HTTPError, httpx2.InvalidURL, OSError, ValueError) as error:
-            raise ConfigError(without_passwords(_cause(error))) from None
+            raise ConfigError(without_passwords(cause_of(error))) from None
         except NamesieveError as error:
             raise ConfigError(str(error).replace(path, "the download")) from None
         return fresh is not None
@@ -148,7 +148,7 @@ class _Transport(httpx2.AsyncBaseTransport):
                 return await transport.handle_async_request(request)
             except (httpx2.ConnectError, httpx2.ProxyError) as error:
                 place = proxy.url.netloc.decode()
-                raise ConfigError(f"through the proxy {place}: {_cause(error)}") from None
+                raise ConfigError(f"through the proxy {place}: {cause_of(error)}") from None
         *others, last = await self._locate(host)
 
         async def send(ip: str) -> httpx2.Response:
@@ -190,7 +190,7 @@ def _proxy_for(url: httpx2.URL) -> httpx2.Proxy | None:
     return proxy
 
 
-def _cause(error: BaseException) -> str:
+def cause_of(error: BaseException) -> str:
     inner: BaseException | None = error
     while inner and not (isinstance(inner, OSError) and inner.errno):
         inner = inner.__cause__ or inner.__context__

@@ -8,8 +8,9 @@ from typing import Any
 
 import msgspec
 
+from namesieve.config.followed import refusal_to_change
 from namesieve.config.rules import bedtime_moment
-from namesieve.config.units import is_endless, short_duration
+from namesieve.config.units import MAX_NUMBER, is_endless, short_duration
 from namesieve.errors import ConfigError, NamesieveError
 from namesieve.reports.devices import device_rows
 from namesieve.reports.explain import explain
@@ -22,7 +23,9 @@ from namesieve.rules.clients import (
     selects,
     typed_client,
 )
+from namesieve.service.followers import Followers
 from namesieve.service.logins import LoginCodes
+from namesieve.service.offer import CheckIn
 from namesieve.service.refresh import Refresher
 from namesieve.service.remembered import Remembered
 from namesieve.service.serving import ServingProcess
@@ -52,11 +55,14 @@ class Commands:
         self._serving, self._workers, self._refresher = serving, workers, refresher
         self._remembered, self._describe, self._reload = remembered, describe, reload
         self._clock = serving.clock
+        self.followers = Followers(serving)
         self._logins = LoginCodes(self._clock)
         self._started = self._clock.now()  # the wall clock may yet be set
 
     async def handle(self, verb: str, arguments: dict[str, Any]) -> Any:
         settings, now = self._serving.settings, self._clock.wall()
+        if verb in ("pause", "resume") and (refusal := refusal_to_change(settings.config)):
+            raise ConfigError(refusal)
         match verb:
             case "ping":
                 return self._describe()
@@ -84,6 +90,16 @@ class Commands:
                 return self._logins.issue()
             case "redeem_login":
                 return self._logins.redeem(arguments["code"])
+            case "check_in":
+                return await self.followers.check_in(msgspec.convert(arguments["said"], CheckIn))
+            case "hold":
+                return await self.followers.hold(**arguments)
+            case "announce":
+                return self.followers.announce()
+            case "hang_up":
+                return self.followers.hang_up(**arguments)
+            case "forget_follower":
+                return await self.followers.forget(**arguments)
             case "reload":
                 return await self._reload()
             case "refresh":
@@ -92,7 +108,21 @@ class Commands:
 
     def follow(self, paused_until: float | None, flush: bool) -> None:
         """Carry out another instance's order."""
-        start_task(self._apply(paused_until, flush), "another instance's order")
+        if self._serving.settings.config.follow:  # its pauses come from the first server
+            paused_until = None
+        if flush or paused_until is not None:
+            start_task(self._apply(paused_until, flush), "another instance's order")
+
+    async def take_pauses(self, seconds: float, clients: dict[str, float]) -> None:
+        """The first server's replace ours. Nothing is written if they are alike."""
+        serving, now = self._serving, self._clock.wall()
+        old = {**serving.resolver.access.pauses.listed(), "": serving.paused_until}
+        ends = {key: now + min(left, MAX_NUMBER) for key, left in clients.items() if left > 0}
+        until = now + min(seconds, MAX_NUMBER) if seconds > 0 else 0.0
+        new = {**ends, "": until}
+        if old.keys() != new.keys() or any(abs(old[key] - new[key]) > 1 for key in new):
+            serving.pause_clients(ends)
+            await self._apply(until, False)
 
     async def _order(self, paused_until: float | None, flush: bool) -> dict[str, Any]:
         shared, warning = self._serving.lookups.shared, None
@@ -116,6 +146,7 @@ class Commands:
         self._serving.pause_and_flush(paused_until, flush)
         await self._workers.pause_and_flush(flush)
         if paused_until is not None:
+            self.followers.announce()
             await self._remembered.save_pauses()
         if flush:
             log.info("the cache is flushed")
@@ -153,6 +184,7 @@ class Commands:
                 if not selects(parse_client(other), device.ip, device)
             }
         self._serving.pause_clients(pauses)
+        self.followers.announce()
         await self._workers.pause_and_flush(False)
         await self._remembered.save_pauses()
         if until:
@@ -214,6 +246,8 @@ class Commands:
             "validates": any(route.trust for route in settings.policy.routes()),
             "reloads": described["reloads"],
             "reload_error": described["reload_error"],
+            "following": described["following"],
+            "followers": described["followers"],
             "has_query_log": bool(targets and targets.database),
             "lists": [
                 {key: report[key] for key in ("name", "source", "rules", "skipped", "updated")}

@@ -8,6 +8,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from msgspec.structs import replace
+
+from namesieve.config.followed import FollowedCopy
 from namesieve.config.settings import Settings, load_to_serve
 from namesieve.config.source import Source
 from namesieve.config.watch import INTERVAL, Watch
@@ -20,6 +23,7 @@ from namesieve.service.commands import Commands
 from namesieve.service.control import ControlServer
 from namesieve.service.dashboard import DashboardProcess
 from namesieve.service.devices import LEASE_INTERVAL
+from namesieve.service.following import Following
 from namesieve.service.lastgood import LastGood
 from namesieve.service.refresh import Refresher
 from namesieve.service.remembered import Remembered
@@ -94,6 +98,13 @@ class Supervisor:
         self.commands = Commands(
             serving, self.workers, self.refresher, self._remembered, self._describe, self.reload
         )
+        self._following = Following(
+            serving,
+            self._try_copy,
+            self.reload,
+            self.commands.take_pauses,
+            lambda: str(self.bindings[0].address),
+        )
         self._control = ControlServer(self.commands.handle)
         serving.on_order = self.commands.follow
         undo.callback(self._sockets.close)
@@ -124,6 +135,8 @@ class Supervisor:
         undo.callback(start_task(self._keep_current(), "watching for changes").cancel)
         undo.push_async_callback(self._poller.stop)
         self._poller.start()
+        undo.push_async_callback(self._following.close)
+        self._following.configure(self.settings)
 
     async def stop(self) -> None:
         await self._undo.aclose()
@@ -193,6 +206,11 @@ class Supervisor:
             privileges.account_to_become(user, self._was_root)
         return settings
 
+    def _try_copy(self, copy: FollowedCopy) -> None:
+        """With our own config as it serves, since the file may have a slip in it. This blocks."""
+        source, old = replace(self.source, on_trial=copy), self.settings
+        load_to_serve(source, self.store, None, old, old.document.text)
+
     async def _move_sockets(self, new: Settings) -> None:
         old = self.settings
         if old.web and new.web and is_present(old.web) and not is_present(new.web):
@@ -217,6 +235,8 @@ class Supervisor:
         self.store.keep_only(item.compiled for item in new.lists if item.compiled)
         await self.workers.reload(source)
         await self._follow(new, old)
+        self._following.configure(new)
+        self.commands.followers.announce(is_new_config=True)
         for key in ("user", "workers"):
             if getattr(new.config, key) != getattr(old.config, key):
                 log.warning("the change of %s takes effect at the next start", key)
@@ -246,6 +266,9 @@ class Supervisor:
             "listen_flag": self.source.flags.get("listen") or self.source.flags.get("port"),
             "config": self.source.path and printable(os.path.abspath(self.source.path)),
             "web": self.web.url,
+            "id": self.commands.followers.id,
+            "following": self._following.report(),
+            "followers": self.commands.followers.report(),
             "reloads": dict(self.reloads),
             "reload_error": self.reload_error and printable(without_passwords(self.reload_error)),
         }

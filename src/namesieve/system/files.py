@@ -9,6 +9,8 @@ import tempfile
 from collections.abc import Callable, Iterator
 from typing import IO
 
+from namesieve.errors import ConfigError
+
 if sys.platform != "win32":
     import fcntl
     import pwd
@@ -17,6 +19,22 @@ Stamp = tuple[int, ...] | None
 
 # The user may keep other files beside ours, so only names of our own making are removed.
 _PART = re.compile(r"(tmp|\..+\.)\w{8}\.part")
+
+# In the state folder, for what a follower is sent.
+FOLLOWED = "followed-1"
+_SENT = re.compile(rf"(?s).*?[/\\]{FOLLOWED}[/\\][ab][/\\]")
+
+
+def named_in(file: str, typed: str) -> str:
+    """Where a path in a file leads. A file that a follower was sent may name only its like."""
+    path = os.path.join(os.path.dirname(file), typed)
+    if not (sent := _SENT.match(file)):
+        return path
+    if "\0" in path or not (os.path.abspath(path) + os.sep).startswith(
+        os.path.abspath(sent[0]) + os.sep
+    ):
+        raise ConfigError(f"{typed!r} is not among the files that the first server has sent")
+    return os.path.abspath(path)
 
 
 def stamp_of(path: str) -> Stamp:

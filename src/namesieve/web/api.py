@@ -18,7 +18,7 @@ from namesieve.reports.reach import reach_report
 from namesieve.rules.clients import typed_client
 from namesieve.service import password
 from namesieve.service.dashboard import WebSetup
-from namesieve.web import household
+from namesieve.web import followtokens, household
 from namesieve.web.changes import AddRule, Change, SetDnssec, SetUpstreams
 from namesieve.web.editor import Editor
 from namesieve.web.history import Changes
@@ -107,6 +107,10 @@ class NewPassword(Arguments, frozen=True):
     password: str
 
 
+class Named(Arguments, frozen=True):
+    name: Annotated[Text, msgspec.Meta(min_length=1)]
+
+
 class Api:
     """The routes of the HTTP API. They reach the server through its control port."""
 
@@ -126,8 +130,10 @@ class Api:
             self.backup,
             self.services,
             self.activity,
+            self.followers,
         )
         orders = (self.pause, self.resume, self.flush, self.refresh)
+        following = (self.issue_token, self.revoke_token, self.forget_follower)
         edits = (
             self.preview,
             self.weigh,
@@ -137,7 +143,10 @@ class Api:
             self.password,
             self.restore,
         )
-        pairs = [*(("GET", i) for i in (*reads, *views)), *(("POST", i) for i in (*orders, *edits))]
+        pairs = [
+            *(("GET", i) for i in (*reads, *views)),
+            *(("POST", i) for i in (*orders, *edits, *following)),
+        ]
         return {(method, handler.__name__): handler for method, handler in pairs}
 
     def call(self, verb: str, seconds: float = 30, **arguments: Any) -> Any:
@@ -308,6 +317,26 @@ class Api:
                 is_local=False,
             )
         return {"notes": list(map(text.printable, notes)), "warning": self._put_in_force()}
+
+    def followers(self, _: Arguments) -> Any:
+        """The servers that follow this one, and the names of the tokens that may only follow."""
+        tokens = list(followtokens.digests(self._setup.state_dir))
+        return {"followers": self.call("ping")["followers"], "tokens": tokens}
+
+    def issue_token(self, wanted: Named) -> Any:
+        """Make a token that may only follow. It is shown this once."""
+        return {"token": followtokens.issue(self._setup.state_dir, wanted.name)}
+
+    def revoke_token(self, wanted: Named) -> Any:
+        """Those that follow with this token get no further change."""
+        followtokens.revoke(self._setup.state_dir, wanted.name)
+        self.call("announce")
+        return {}
+
+    def forget_follower(self, wanted: Named) -> Any:
+        """Take a follower that is gone off the list."""
+        self.call("forget_follower", name=wanted.name)
+        return {}
 
     def _put_in_force(self) -> str | None:
         try:

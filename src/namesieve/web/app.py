@@ -17,10 +17,12 @@ from starlette.types import ASGIApp
 
 from namesieve.errors import NamesieveError, without_passwords
 from namesieve.service.dashboard import WebSetup
+from namesieve.service.offer import CheckIn
 from namesieve.system import archives
 from namesieve.web import metrics, openapi
 from namesieve.web.api import Api, Arguments, Text
 from namesieve.web.bodies import MAX_BODY, body_of
+from namesieve.web.feed import Feed
 from namesieve.web.lock import Boundary, Lock
 from namesieve.web.pihole.app import with_pihole_api
 from namesieve.wire.text import printable
@@ -93,6 +95,16 @@ def make_app(setup: WebSetup) -> ASGIApp:
         lock.log_out(request, response := _json({}))
         return response
 
+    feed = Feed(api.call)
+
+    async def send_news(request: Request) -> Response:
+        lock.require_follower(request)
+        return await feed.news(request, await _arguments(request, CheckIn))
+
+    async def send_files(request: Request) -> Response:
+        lock.require_follower(request)
+        return feed.files()
+
     def measure(_: Request) -> Response:
         return Response(metrics.render(api.call("stats")), media_type=metrics.MEDIA_TYPE)
 
@@ -115,6 +127,8 @@ def make_app(setup: WebSetup) -> ASGIApp:
         *(locked(method, name, handler) for (method, name), handler in api.routes().items()),
         Route("/api/v1/login", log_in, methods=["POST"]),
         Route("/api/v1/logout", log_out, methods=["POST"]),
+        Route("/api/v1/follow/news", send_news, methods=["POST"]),
+        Route("/api/v1/follow/files", send_files, methods=["POST"]),
         _constant("/api/v1/openapi.json", description, "application/json"),
         Route("/metrics", measure),
         Route("/healthz", check_health),

@@ -12,6 +12,7 @@ from typing import Any
 from msgspec.structs import replace
 from starlette.exceptions import HTTPException
 
+from namesieve.config.followed import link_to, refusal_to_change
 from namesieve.config.rewrite import keep_aside, saved_like, write_file
 from namesieve.config.salvage import config_in_force
 from namesieve.config.schema import Config
@@ -82,7 +83,8 @@ class Editor:
         groups = list(dict.fromkeys([DEFAULT_GROUP, *document.config.groups, *at_bedtime]))
         return {
             **about,
-            "locked": obstacle_to_editing(self._path),
+            "locked": self._obstacle(),
+            "follows": document.config.follow and link_to(document.config.follow),
             "records": records,
             "rules": rules_report(document.config, time.time()),
             "extra_time": extra_time(document.config, time.time()),
@@ -146,7 +148,7 @@ class Editor:
     def editing(self, revision: str | None = None) -> Iterator[bytes | None]:
         """Give the file as it is now, if it can be written and is still at this revision."""
         with self._turn:
-            if obstacle := obstacle_to_editing(self._path):
+            if obstacle := self._obstacle():
                 raise HTTPException(409, obstacle)
             raw = self._bytes()
             if revision not in (None, _revision(raw)):
@@ -156,11 +158,16 @@ class Editor:
             except OSError as error:
                 raise HTTPException(409, f"cannot write {self._path}: {error.strerror}") from None
 
+    def _obstacle(self) -> str | None:
+        return refusal_to_change(self.config()) or obstacle_to_editing(self._path)
+
     def _try(self, change: Change, text: str) -> tuple[str, Settings]:
         if is_json(self._path, text):
             raise HTTPException(409, obstacle_to_editing(self._path))
         self._require_no_flag(change)
         document = read(self._source, Watch(), text)
+        if refusal := refusal_to_change(document.config):
+            raise HTTPException(409, refusal)
         if isinstance(change, AddRule) and document.config.groups:
             change = self._sparing_groups(change)
         lists = document.config.lists[: document.lists_in_file]

@@ -102,5 +102,6 @@ def _diff(old: str, new: str) -> str:
 
 
 def _inert(text: str) -> str:
+    text = re.sub(r"(follow_token\b).*", r"\1 ***", text)
     # A URL with a slip in it still has its password.
     return printable(re.sub(r":[^\s:@/]+@", ":***@", without_passwords(text)))

@@ -16,6 +16,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from namesieve.system.address import parse_ip
+from namesieve.web import followtokens
 from namesieve.web.sessions import SESSION_SECONDS, Sessions
 
 # Wrong tokens that one address may try in a minute. A script with an old token retries more than
@@ -46,6 +47,7 @@ class Lock:
 
     def __init__(self, token: str, state_dir: str) -> None:
         self._token = _digest(token)
+        self._state_dir = state_dir
         self._now = time.monotonic
         self._sessions = Sessions(token, state_dir)
         self._failures: dict[tuple[str, str], list[float]] = {}
@@ -62,6 +64,16 @@ class Lock:
             raise _unauthorised("log in, or send Authorization: Bearer TOKEN")
         elif request.method not in ("GET", "HEAD") and "origin" not in request.headers:
             raise HTTPException(403, "a change made with a cookie needs an Origin header")
+
+    def require_follower(self, request: Request) -> None:
+        """A token that may only follow opens nothing else."""
+        token = request.headers.get("authorization", "").partition(" ")[2]
+        if followtokens.is_known(self._state_dir, token):  # too long to guess, so never limited
+            return
+        key = self._require_tries_left(request, "bearer")
+        if not self._is_token(token):
+            self._note_failure(key)
+            raise _unauthorised("it does not know the token; issue one under Settings there")
 
     async def log_in(self, request: Request, typed: str, response: Response) -> None:
         await self.require_password(request, typed)

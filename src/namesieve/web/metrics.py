@@ -95,6 +95,16 @@ class _Metrics(Collector):
         ):
             yield _family(name, text, "", [(number,)])
 
+        if following := stats["following"]:
+            is_in_step = bool(following["in_step_since"])
+            yield _family(
+                "in_step", "Whether it has the first server's config.", "", [(is_in_step,)]
+            )
+        else:
+            states = [item["state"] for item in stats["followers"]]
+            counts = [(s.replace(" ", "_"), states.count(s)) for s in ("in step", "behind", "gone")]
+            yield _family("followers", "Servers that follow this one.", "state", counts)
+
         addresses = (re.sub(r"(?<=\d)/[^#]*", "", item["address"]) for item in stats["upstreams"])
         upstreams = list(zip(_distinct(addresses), stats["upstreams"], strict=True))
         for name, text, key, scale in (

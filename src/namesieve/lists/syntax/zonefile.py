@@ -17,6 +17,7 @@ from namesieve.lists.syntax.origins import origin_of, parse_origin
 from namesieve.lists.syntax.rpz import without_comment
 from namesieve.rules.records import MAX_TTL, LocalRecord, RecordFile
 from namesieve.rules.rule import BELOW, OWN_TTL
+from namesieve.system.files import named_in
 from namesieve.wire import names, text
 from namesieve.wire.codes import ANSWER, DNAME, IN, NS, PTR
 from namesieve.wire.scan import ResourceRecord
@@ -185,7 +186,7 @@ class _Reader:
         elif directive == "$GENERATE":
             self._generate(tokens, line)
         elif directive == "$INCLUDE":
-            path = os.path.join(os.path.dirname(self._path), tokens.get_string())
+            path = named_in(self._path, tokens.get_string())
             tokens.unget(token := tokens.get())
             origin = self._name(tokens.get_identifier()) if token.is_identifier() else self._origin
             if self._depth == _MAX_DEPTH:

@@ -10,6 +10,7 @@ from namesieve.lists.store import ListStore
 from namesieve.reports.lists import other_warnings
 from namesieve.service.doctor import ports, storage
 from namesieve.service.doctor.finding import NOTE, OK, WRONG, Finding
+from namesieve.service.doctor.following import check_following
 from namesieve.service.doctor.running import RunningServer, describe_servers
 from namesieve.service.doctor.upstreams import UpstreamTrial
 from namesieve.system.clock import Clock
@@ -33,6 +34,7 @@ def examine(source: Source, clock: Clock) -> list[Finding]:
         return [
             *(refusals or [valid]),
             *(Finding("config", NOTE, text) for text in other_warnings(settings)),
+            *(finding for server in servers for finding in check_following(server)),
             *ports.check_ports(settings, servers),
             ports.check_system(settings, servers),
             *asyncio.run(UpstreamTrial(settings, clock).run()),

@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from namesieve.config.salvage import config_in_force
 from namesieve.config.source import Source
@@ -21,6 +22,8 @@ class RunningServer(NamedTuple):
     has_this_config: bool
     reload_error: str | None
     list_errors: dict[str, str]  # why the last download failed, by source
+    following: dict[str, Any] | None = None
+    followers: Sequence[dict[str, Any]] = ()
 
     def answers_at(self, address: Address) -> bool:
         hosts = (address.host, "::" if ":" in address.host else "0.0.0.0")
@@ -48,6 +51,8 @@ def describe_servers(source: Source) -> list[RunningServer]:
                     bool(path) and os.path.realpath(path) == ours,
                     about.get("reload_error"),
                     errors,
+                    about.get("following"),
+                    about.get("followers", ()),
                 )
             )
     return found

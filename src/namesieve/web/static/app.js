@@ -4,6 +4,7 @@ import { devicePage } from "./device.js";
 import { devicesPage, PAUSES } from "./devices.js";
 import { button, closeDialog, errorNote, fill, form, h, showDialog, toast } from "./dom.js";
 import { moment } from "./format.js";
+import { followingNotice } from "./following.js";
 import { groupsPage } from "./groups.js";
 import { listsPage } from "./lists.js";
 import { overviewPage } from "./overview.js";
@@ -105,18 +106,19 @@ function choosePause() {
 const ENDLESS = 2 ** 31 - 1; // seconds, as in config/units.py
 
 async function updateNotices() {
-  const { paused_until: until, reload_error: error, reloads } = await get("stats");
+  const { paused_until: until, reload_error: error, reloads, following } = await get("stats");
   if (!current) return;
   // After an edit by hand the page is drawn again, unless that would lose what is being typed.
   const isTyping = [...document.querySelectorAll("main input")].some((input) => input.type !== "checkbox" && !input.hidden && input.value);
   current.reloads ??= reloads.ok + reloads.failed;
   if (current.reloads !== reloads.ok + reloads.failed && !current.keepsState && !isTyping) show();
-  if (shownNotices === (shownNotices = `${until} ${error}`)) return;
-  $("#pause").hidden = Boolean(until);
+  if (shownNotices === (shownNotices = `${until} ${error} ${JSON.stringify(following)}`)) return;
+  $("#pause").hidden = Boolean(until || following);
   const end = until - Date.now() / 1000 > ENDLESS / 2 ? "you resume it" : moment(new Date(until * 1000));
   fill(
     $("#notices"),
-    until && h("p.notice.row", `Blocking is paused until ${end}.`, button("button", "Resume", () => steer("resume"))),
+    following && followingNotice(following),
+    until && h("p.notice.row", `Blocking is paused until ${end}.`, !following && button("button", "Resume", () => steer("resume"))),
     error && h("p.notice.row", `The last edit was not applied, and the last good config serves. ${error}`, h("a", { href: "#/settings" }, "See the history")),
   );
 }

@@ -11,7 +11,7 @@ const EFFECTS = [
   ["refused", "refused", "refused"],
 ];
 
-export const lockedNotice = (config) => config.locked && h("p.notice", config.locked);
+export const lockedNotice = (config) => config.locked && h("p.notice", config.follows ? ["Changes are made on ", h("a", { href: `${config.follows}/${location.hash}` }, "the first server"), "."] : config.locked);
 
 export const applyChange = (config, change, doneText) => writeConfig(config, "change", { change }, doneText);
 

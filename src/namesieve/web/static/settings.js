@@ -2,11 +2,14 @@
 import { get, post, upload } from "./api.js";
 import { lockedNotice, writeConfig } from "./changes.js";
 import { badge, button, card, closeDialog, empty, errorNote, fill, form, h, showDialog, toast } from "./dom.js";
+import { followersCard } from "./following.js";
 import { moment } from "./format.js";
 
 export async function settingsPage(page) {
   const [config, { changes }] = await Promise.all([get("config"), get("history")]);
-  fill(page, h("h1", "Settings"), changes[0]?.is_in_force !== false && lockedNotice(config), h("div.pair", passwordCard("Password", config), backupCard()), historyCard(changes, config));
+  const { element, update } = await followersCard();
+  fill(page, h("h1", "Settings"), changes[0]?.is_in_force !== false && lockedNotice(config), h("div.pair", passwordCard("Password", config), backupCard()), element, historyCard(changes, config));
+  return { update, seconds: 3 };
 }
 
 export function passwordCard(title, config) {

@@ -67,7 +67,7 @@ function router(reach, devices) {
     h(
       "ol",
       h("li", "Open your router's settings, and find its DHCP or LAN section. Reserve this machine's address there, so that it never changes."),
-      h("li", `Make ${first ?? "this machine's address"} the only DNS server that the router hands out. Devices use a second one whenever they like, and so bypass the filter.`),
+      h("li", `Make ${first ?? "this machine's address"} the only DNS server that the router hands out. Devices use a second one whenever they like, so add one only if it follows this server.`),
       h("li", "If the router announces a DNS server over IPv6, change that one too."),
       h("li", "Reconnect a device to the network."),
     ),
