@@ -1,5 +1,6 @@
 """A follower of a first server that sends what the test says; and two servers behind glibc."""
 
+import contextlib
 import hashlib
 import io
 import json
@@ -7,14 +8,20 @@ import os
 import pathlib
 import queue
 import shlex
+import shutil
 import sys
+import tomllib
 import zipfile
 
 import pytest
 
-from namesieve.config.followed import follow_warnings
+from namesieve.config.followed import FollowedCopy, follow_warnings
+from namesieve.config.settings import load
+from namesieve.config.source import Source
 from namesieve.errors import ConfigError
+from namesieve.lists.store import ListStore
 from namesieve.service import firstserver, following
+from namesieve.service.offer import offer_of
 from namesieve.system import archives
 from tests.support.messages import errors, status, until, values
 from tests.support.programs import in_namespace
@@ -47,6 +54,8 @@ class FakeFirst(Site):
                 archive.writestr(name, content)
         self.files = packed.getvalue()
         news = {"turn": "1", "release": "9.0", "pause": 0, "client_pauses": {}, "config": config}
+        with contextlib.suppress(ValueError):
+            news["config"] = json.dumps(tomllib.loads(config))
         news["digest"] = hashlib.sha256(self.files).hexdigest()
         self.news.put(json.dumps(news | keys).encode())
         return self.heard.get(timeout=30)["problem"]
@@ -70,7 +79,7 @@ def test_what_arrives_is_not_trusted(serve, write, tmp_path, monkeypatch, caplog
         for config, files, cause in [
             ("shiny = true", {}, "unknown key"),
             ("version = 2", {}, "upgrade it (the first server runs 9.0"),
-            ("block = [", {}, "not valid TOML"),
+            ("block = [", {}, "is damaged"),
             ("lists = 3\ndevices = 4", {}, "two brackets"),
             (f'lists = [{{source = "{hosts}"}}]', {}, "not among the files"),
             (f'lists = [{{source = "{up}dnsrelay.txt"}}]', {}, "not among the files"),
@@ -83,7 +92,7 @@ def test_what_arrives_is_not_trusted(serve, write, tmp_path, monkeypatch, caplog
             ('zones = ["z"]', {"z": "$INCLUDE d/y", "d/y": f"$INCLUDE ../{up}x"}, "not among"),
             ("", {"a": "", "a/b": ""}, "cannot keep a copy"),
             ("", {"bomb": "0" * (2 << 20)}, "unpacks to over 1 MB"),
-            ("#" * (2 << 20), {}, "reply is over 1 MB"),
+            ("?" * (2 << 20), {}, "reply is over 1 MB"),
         ]:
             assert cause in first.send(config, files), config[:80]
             assert errors(server.ask("listed.example")) == [15]
@@ -122,6 +131,39 @@ def test_without_a_copy_it_sends_devices_to_their_other_server(serve, caplog):
     server.reload('follow = "http://127.0.0.1:9"\nfollow_token = "any"')
     assert status(server.ask("ads.example")) == "REFUSED"
     until(lambda: "connection refused; there is no copy yet, so queries are refused" in caplog.text)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "keys"),
+    [
+        ("c.toml", 'profile = "filter"\nblock_reply = "nxdomain"\nforwarding.timeout = "1.5s"', {}),
+        ("c.toml", 'profile = "relay"\ngroups.none.clients = []', {"dnssec.validate": True}),
+        ("c.json", '{"forgedRequestsTTL": 77, "requestsToForge": [%s]}', {}),
+    ],
+)
+def test_flags_profiles_and_json_travel(name, text, keys, write):
+    def served(source):
+        settings = load(source, ListStore())
+        config, document = settings.config, settings.document
+        records = sorted((r.pattern, r.ttl, r.rdata) for f in document.records for r in f.records)
+        lists = [(pathlib.Path(item.source).read_text(), item.mode) for item in settings.lists]
+        shared = ("upstreams", "block_reply", "forwarding", "groups", "dnssec")
+        return settings, [records, lists, *(getattr(config, key) for key in shared)]
+
+    write("dnsrelay.txt", "192.0.2.3 relayed.example\n")
+    path = write(name, text.replace("%s", '{"hostName": "*.a.example", "ip": "192.0.2.4"}'))
+    flags = {"records": ["*.test=192.0.2.2"], "lists": [(str(write("l", "b.example")), "block")]}
+    first, expected = served(
+        Source(str(path), overrides={"upstreams": ["127.0.0.1:9"]} | keys, **flags)
+    )
+    offer = offer_of(first)
+    os.makedirs("state/followed-1/a")
+    for file, (origin, _) in offer.files.items():
+        shutil.copy(origin, f"state/followed-1/a/{file}")
+    own = {"follow": "https://192.0.2.2", "state_dir": "state"}
+    second, found = served(Source(overrides=own, on_trial=FollowedCopy(offer.config, "", "a", [])))
+    assert found == expected
+    assert all(address.ip.is_loopback for address in second.listen)
 
 
 def test_the_address_to_follow():

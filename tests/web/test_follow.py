@@ -58,9 +58,11 @@ def _impatient(monkeypatch):
 def test_from_the_follow_command_to_promotion(with_web, serve, write, certificates, tmp_path):
     write("ads.txt", "ads.example\n")
     write("first.leases", "")
-    (tmp_path / "else").mkdir()
-    write("lab.zone", f"$ORIGIN lab.test.\n$INCLUDE {write('else/more', 'www A 192.0.2.5')}\n")
-    write("dnsmasq.conf", f"addn-hosts={write('else/hosts', '192.0.2.6 pc.lan')}\n")
+    (tmp_path / "an other").mkdir()
+    write(
+        "lab.zone", f'$ORIGIN lab.test.\n$INCLUDE "{write("an other/more", "www A 192.0.2.5")}"\n'
+    )
+    write("dnsmasq.conf", f"addn-hosts={write('an other/hosts', '192.0.2.6 pc.lan')}\n")
     first = with_web(FIRST, certificates.client(), block_reply="nxdomain", **certificates.shown)
     token = first.http.post("issue_token", json={"name": "attic"}).json()["token"]
     assert token not in (tmp_path / "state/follow-tokens.json").read_text()

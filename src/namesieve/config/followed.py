@@ -5,15 +5,17 @@ Format 1: `followed-1/copy.json` in the state folder is a `FollowedCopy`. Its fi
 """
 
 import os
-import tomllib
 from collections.abc import Iterator
 from typing import Any, Literal
 from urllib.parse import urlsplit
 
+import msgspec
+
 from namesieve.config import profiles
 from namesieve.config.paths import change_paths
 from namesieve.config.places import Places
-from namesieve.config.schema import Config
+from namesieve.config.schema import Config, Table
+from namesieve.config.units import Duration, Size
 from namesieve.config.validate import join_dotted, validate
 from namesieve.errors import ConfigError
 from namesieve.system import stored
@@ -31,7 +33,7 @@ Values = dict[str, Any]
 
 
 class FollowedCopy(stored.Stored, frozen=True):
-    config: str  # TOML, with paths that start at the slot
+    config: str  # JSON, with paths that start at the slot
     digest: str  # of the zip that the files came in
     slot: Literal["a", "b"]
     files: list[str]
@@ -53,7 +55,33 @@ def load_copy(state_dir: str) -> FollowedCopy | None:
     return copy if is_whole else None
 
 
-def drop_machine_keys(values: Values) -> None:
+def shared_values(config: Config) -> Values:
+    values: Values = _plain(config)
+    _drop_machine_keys(values)
+    if "profile" in values:  # it has another default
+        values["block_reply"] = config.block_reply
+    return values
+
+
+def _plain(value: Any) -> Any:
+    """Defaults are left out, so that an older follower meets no key that is not in use."""
+    if isinstance(value, Table):
+        return {
+            field.name: _plain(item)
+            for field in msgspec.structs.fields(value)
+            if (item := getattr(value, field.name)) != field.default
+            and (item or field.default_factory is msgspec.NODEFAULT)
+        }
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    if isinstance(value, Duration | Size):
+        return int(value) if value == int(value) else float(value)
+    return value
+
+
+def _drop_machine_keys(values: Values) -> None:
     for *tables, key in (name.split(".") for name in MACHINE_KEYS):
         if isinstance(table := values.get(tables[0]) if tables else values, dict):
             table.pop(key, None)
@@ -66,12 +94,11 @@ def drop_machine_keys(values: Values) -> None:
 def sent_values(text: str) -> Values:
     """What was sent is not trusted, so it is checked at every reading."""
     try:
-        values = tomllib.loads(text)
-    except (ValueError, RecursionError):
-        raise ConfigError("the first server's config is not valid TOML") from None
-    drop_machine_keys(values)
-    validate(values, Places("the first server's config"))
-    return values
+        values = msgspec.json.decode(text, type=Values)
+    except (msgspec.MsgspecError, ValueError, RecursionError):
+        raise ConfigError("the first server's config is damaged") from None
+    _drop_machine_keys(values)
+    return shared_values(validate(values, Places("the first server's config")))
 
 
 def merged(own: Values, copy: FollowedCopy | None, state_dir: str) -> tuple[Values, list[str]]:

@@ -102,8 +102,10 @@ class Following:
         first: FirstServer | None = None
         while True:
             try:
-                arguments = (serving.settings.config, serving.bootstrap.list_host)
-                first = first or await asyncio.to_thread(FirstServer, *arguments)
+                if first is None:
+                    arguments = (serving.settings.config, serving.bootstrap.list_host)
+                    first = await asyncio.to_thread(FirstServer, *arguments)
+                assert first
                 async with first.connection():
                     await self._keep_in_step(first, problem)
             except UpstreamError as error:

@@ -2,13 +2,12 @@
 
 import os
 from collections import defaultdict
-from typing import Annotated, Any
+from typing import Annotated
 
 import msgspec
 
-from namesieve.config.followed import drop_machine_keys
+from namesieve.config.followed import shared_values
 from namesieve.config.paths import change_paths, paths_in
-from namesieve.config.schema import Table
 from namesieve.config.settings import Settings
 from namesieve.config.source import is_json
 from namesieve.errors import ConfigError
@@ -49,12 +48,7 @@ class Offer(msgspec.Struct, frozen=True):
 
 def offer_of(settings: Settings) -> Offer:
     """The config in force with its flags, whatever has become of the file. This blocks."""
-    import tomlkit
-
-    values = _plain(settings.config)
-    drop_machine_keys(values)
-    if "profile" in values:  # it has another default
-        values["block_reply"] = settings.config.block_reply
+    values = shared_values(settings.config)
     document, records = settings.document, defaultdict(list)
     for file in document.records:
         is_forged = file.source == document.path and is_json(file.source, document.text)
@@ -74,20 +68,4 @@ def offer_of(settings: Settings) -> Offer:
     names = {path: os.path.relpath(path, top).replace(os.sep, "/") for path in paths}
     change_paths(values, names.__getitem__)
     files = {name: (path, stamp_of(path)) for path, name in names.items()}
-    return Offer(tomlkit.dumps(values), files)
-
-
-def _plain(value: Any) -> Any:
-    """Defaults are left out, so that an older follower meets no key that is not in use."""
-    if isinstance(value, Table):
-        return {
-            field.name: _plain(item)
-            for field in msgspec.structs.fields(value)
-            if (item := getattr(value, field.name)) != field.default
-            and (item or field.default_factory is msgspec.NODEFAULT)
-        }
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_plain, value))
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    return Offer(msgspec.json.encode(values).decode(), files)

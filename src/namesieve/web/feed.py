@@ -20,9 +20,10 @@ from namesieve.lists.decode import open_bytes, require_file
 from namesieve.service.offer import HOLD_SECONDS, MAX_TEXT, CheckIn
 from namesieve.web.openapi import ZIP
 
-# Where a zone or a dnsmasq config names a further file by its whole path.
-_WHOLE_PATH = re.compile(
-    rb'(?im)^([ \t]*(?:\$INCLUDE[ \t]+|(?:addn-hosts|hostsdir)[ \t]*=[ \t]*)"?)(/[^\s";]*)'
+# Where a zone or a dnsmasq config names a further file.
+_INCLUDE = re.compile(
+    rb'(?im)^[ \t]*(?:\$INCLUDE[ \t]+(?:"([^"\n]+)|([^\s";]+))'
+    rb'|(?:addn-hosts|hostsdir)[ \t]*=[ \t]*"?([^\s"#]+(?: [^\s"#]+)*))'
 )
 
 
@@ -32,6 +33,7 @@ class Feed:
     def __init__(self, call: Callable[..., Any]) -> None:
         self._call = call
         self._holding: asyncio.Future[Any] | None = None
+        self._checking_in = asyncio.Lock()  # or a fleet would take all the dashboard's threads
         self._packing = asyncio.Lock()
         self._packed: object = None
         self._zip, self._digest = b"", ""
@@ -40,7 +42,8 @@ class Feed:
         address = request.client.host if request.client else "?"
         name = said.name and f"{address}, {said.name}"[:MAX_TEXT]
         said = msgspec.structs.replace(said, name=name)
-        reply = await run_in_threadpool(self._call, "check_in", said=said)
+        async with self._checking_in:
+            reply = await run_in_threadpool(self._call, "check_in", said=said)
         if news := reply.get("news"):
             try:
                 news["digest"] = await self._pack(reply["files"])
@@ -82,5 +85,12 @@ def _zip_of(paths: dict[str, str]) -> tuple[bytes, str]:
 
 
 def _with_relative_paths(content: bytes, folder: str) -> bytes:
+    """So that they lead to the follower's copies."""
     start = os.fsencode(os.path.abspath(folder))
-    return _WHOLE_PATH.sub(lambda match: match[1] + os.path.relpath(match[2], start), content)
+
+    def relative(match: re.Match[bytes]) -> bytes:
+        typed = match[match.lastindex or 0]
+        path = os.path.relpath(os.path.join(start, typed), start)
+        return match[0].removesuffix(typed) + path.replace(os.fsencode(os.sep), b"/")
+
+    return _INCLUDE.sub(relative, content)
