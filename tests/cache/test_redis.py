@@ -355,3 +355,25 @@ def test_an_order_that_waited_does_not_undo_a_later_one(instance, store):
     store.client.config_set("requirepass", "")
     until(lambda: not order(server, "stats")["paused_until"])
     assert store.client.get(PAUSE) == later
+
+
+def test_a_follower_joins_the_first_servers_redis(instance, serve, store, upstream, monkeypatch):
+    monkeypatch.setenv("NAMESIEVE_TOKEN", "the-token")
+    keys = {"web": "127.0.0.1:0", "state_dir": "first", "block": ["ads.example"]}
+    first = instance(**keys)
+    second = serve(follow=first.service.web.url, follow_token="the-token", state_dir="second")
+    until(lambda: second.resolver.lookups.shared)
+    first.ask("a.example")
+    until(store.answers)
+    assert values(connected(second).ask("a.example")) == ONE
+    assert len(upstream.received) == 1
+
+    second.clock.epoch -= 86400  # by Redis's date, the pause would last a day here
+    first.hosted.wait_for(first.service.commands.handle("pause", {"duration": 60}))
+    until(lambda: values(second.ask("ads.example")) == ONE)
+    second.advance(61)
+    assert errors(second.ask("ads.example")) == [15]
+
+    second.stop()
+    first.stop()
+    assert [row["state"] for row in serve(**keys).service.commands.followers.report()] == ["gone"]
