@@ -73,6 +73,5 @@ def extension(path):
 
 extensions = list(map(extension, SOURCES))
 if sys.platform == "linux":
-    for path in ("listen/batches.pyx", "upstream/rawports.pyx"):
-        extensions.append(extension(pathlib.Path("src/namesieve", path)))
+    extensions.append(extension(pathlib.Path("src/namesieve/listen/batches.pyx")))
 setup(ext_modules=extensions, cmdclass={"build_ext": OptionalBuild})

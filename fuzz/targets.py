@@ -26,7 +26,6 @@ with atheris.instrument_imports(include=["namesieve"]):
     from namesieve.errors import ConfigError, ResolutionError, WireError
     from namesieve.lists.compiled import CompiledList, Mode
     from namesieve.lists.store import ListStore
-    from namesieve.lists.syntax import bulk
     from namesieve.lists.syntax.parse import compile_text
     from namesieve.lists.syntax.zonefile import read_zone
     from namesieve.pipeline.query import Channel
@@ -206,12 +205,11 @@ def python_twin(module):
 def native():
     """The modules that touch raw memory. `fuzz/run` builds them with AddressSanitizer."""
     from namesieve.listen.batches import Batches
-    from namesieve.upstream.rawports import RawPort
 
     from namesieve.listen.udp import DatagramSocket
 
     twin, sorted_pages = python_twin(octets), python_twin(sorting).sorted_pages
-    keys_of, run_end = python_twin(sorting).keys_of, python_twin(bulk).run_end
+    keys_of = python_twin(sorting).keys_of
     # Their branches guide the search.
     for function in (twin.plain_text, twin.ready_key, sorted_pages):
         atheris.instrument_func(function)
@@ -226,9 +224,6 @@ def native():
         client.connect((asked, server.getsockname()[1]))
         client.setblocking(False)
         pairs.append((Batches(server, new_resolver(), Channel(), lambda _: None), client))
-    echo = socket.socket(type=socket.SOCK_DGRAM)
-    echo.bind(("127.0.0.1", 0))
-    port = RawPort(*echo.getsockname())
 
     def test(data):
         start, end = (int.from_bytes(data[n : n + 1], signed=True) for n in (0, 1))
@@ -255,10 +250,6 @@ def native():
                 continue
             assert pages == sorted_pages(data, rules, end)
         assert sorting.keys_of(data) == keys_of(data)
-        text = data.decode(errors="surrogateescape")
-        for form in (("", ""), ("||", "^")):
-            place = min(abs(start), len(text))
-            assert bulk.run_end(text, place, *form) == run_end(text, place, *form)
         batches, client = pairs[len(data) % 2]
         for _ in range(70 if start == 7 else 2):
             client.send(data)
@@ -266,11 +257,6 @@ def native():
         with contextlib.suppress(BlockingIOError):
             while reply := client.recv(65535):
                 assert reply[:2] == data[:2]
-        count = 40 if start == 7 else 2
-        port.send([data] * count)
-        for _ in range(count):
-            echo.sendto(*echo.recvfrom(65535))
-        assert port.receive(count) + port.receive(count) == [data[:4097]] * count
 
     return test, [QUERY, QUERY + bytes(5000), b"\n".join(LISTS)]
 

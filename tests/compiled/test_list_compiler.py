@@ -33,21 +33,3 @@ def test_arguments_that_do_not_fit_are_refused(rules, size):
     for module in twins("rules/sorting"):
         with pytest.raises(ValueError, match="one rule"):
             module.sorted_pages(b"a\nb", bytes(rules), size)
-
-
-@pytest.mark.parametrize(("before", "after"), [("", ""), ("*.", ""), ("||", "^"), ("local=/", "/")])
-def test_runs_of_lines_end_at_the_same_place(before, after):
-    rng, (plain, fast) = random.Random(1), twins("lists/syntax/bulk")
-    sound = ["ab", "com", "a" * 58, "a" * 59, "a" * 60, "a" * 63]
-    odd = ["", "a", "1", "_x-", "a" * 64, "localhost", "Ab", "é", "a b", "\0", "\U0001f600", "a^"]
-
-    def line():
-        labels = rng.choices(sound * 8 + odd, k=rng.choice([1, 2, 2, 3, 4, 4, 5]))
-        return before + ".".join(labels) + rng.choice([after] * 20 + ["", "^"]) + "\n"
-
-    ends = set()
-    for _ in range(5000):
-        block = "\n" + "".join(line() for _ in range(3))[: rng.choice([None, -1])]
-        ends.add(end := plain.run_end(block, 1, before, after))
-        assert fast.run_end(block, 1, before, after) == end, block
-    assert len(ends) > 100

@@ -34,7 +34,7 @@ def assert_whole(path, version):
         assert len(list(view.rows(Search(client_name="tv1")))) == (967 if version > 1 else 0)
         assert view.last_id() == 3000
     for overview in contents.values() if version == 1 else ():
-        assert not any([item.pop("client_name") for item in overview["top_clients"]])
+        assert not "".join(item.pop("client_name") or "" for item in overview["top_clients"])
     contents["rows"] = [len(rows), zlib.crc32(repr(rows).encode())]
     assert contents == json.loads(unpacked(version, "json"))
 

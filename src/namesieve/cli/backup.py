@@ -65,7 +65,6 @@ def restore(source: Source, file: str, force: bool) -> None:
         echo(f"note: {printable(note)}")
     echo(printable(f"restored {source.path}"))
     reload_running(source)
-    return 0
 
 
 def reload_running(source: Source) -> None:

@@ -222,7 +222,9 @@ class Sources:
         def done(result: Result, label: str) -> None:
             found = None
             if isinstance(result, Message) and failure_in(result) is None:
-                found = SourceAnswer(result.rcode, [*result.records], result, label, is_forwarded=True)
+                found = SourceAnswer(
+                    result.rcode, [*result.records], result, label, is_forwarded=True
+                )
             if not future.done():
                 future.set_result(found or (result, label))
             elif found and not future.cancelled():

@@ -50,7 +50,8 @@ class IndexBuilder:
         """Add names that stand on one line each, with line feeds between them. Return how many."""
         count = names.count("\n") + 1
         self._names.append(names)
-        self._rules += _counting(shape << 32 | first_line, count)
+        first = shape << 32 | first_line
+        self._rules.extend(range(first, first + count))
         if len(self._rules) >= RUN_KEYS:
             self._spool_run()
         return count
@@ -93,14 +94,6 @@ class IndexBuilder:
                 yield taken, first
             pages[place] = self._spool.get(place)
         yield [pages[place] for place in sorted(pages)], None
-
-
-def _counting(first: int, count: int) -> "array[int]":
-    numbers = array("Q", [0]) * count
-    cells = numbers  # compiled, a view of its memory
-    for position in range(count):
-        cells[position] = first + position
-    return numbers
 
 
 def _take_below(bound: bytes, pages: dict[int, Page]) -> list[Page]:

@@ -8,6 +8,7 @@ cdef class Node:
     cdef public int reach
     cdef dict _turns, _verdicts
 
+    cpdef bint settles(self, qtype)
     @cython.locals(verdict=Verdict)
     cpdef Verdict verdict(self, name, qtype)
 
@@ -23,3 +24,4 @@ cdef class Records:
     @cython.locals(nodes=list, narrower=list, suffix=str, dot=Py_ssize_t)
     cdef list _covering(self, str name)
     cdef bint _may_be_wild(self, str name)
+    cdef bint _is_left_out(self, str name, list narrower, Node node)

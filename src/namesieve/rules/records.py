@@ -115,7 +115,7 @@ class Node:
         """Whether wider records have no say about this type."""
         if self.reach == ALL_TYPES or qtype == ANY:
             return True
-        return any(rtype == qtype for rtype, _ in self.records)
+        return qtype in [rtype for rtype, _ in self.records]
 
     def rules(self) -> list[Rule]:
         return list(dict.fromkeys(_rule(*entry) for entry in self.records.values()))
@@ -276,7 +276,7 @@ class Records:
             for file, scope in self._holes.get(suffix, ())
             if scope & (EXACT if suffix == name else BELOW)
         }
-        return all(source in files for source, _ in node.records.values())
+        return files >= {source for source, _ in node.records.values()}
 
     def _has_hole_below(self, apex: str, node: Node) -> bool:
         """A rule for `*.name` is narrower than a record for `.name`, too."""

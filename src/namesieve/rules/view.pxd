@@ -1,12 +1,14 @@
 cimport cython
 
+from namesieve.rules.blocking cimport BlockReply
 from namesieve.rules.records cimport Node, Records
 from namesieve.rules.rule cimport Verdict
 from namesieve.rules.ruleset cimport RuleSet
 
 cdef class View:
     cdef public object group
-    cdef object _known, _identities, _block_reply, _router
+    cdef object _known, _identities, _router
+    cdef BlockReply _block_reply
     cdef public dict disabled_types
     cdef dict _unfiltered, _ranked_by_ending
     cdef int _top_level
@@ -26,6 +28,7 @@ cdef class View:
     cdef Verdict _decide_local(self, str name, Node node, qtype)
     @cython.locals(verdict=Verdict, marked=Verdict)
     cdef Verdict _decide_foreign(self, str name, qtype, qclass, int allowed)
+    @cython.locals(reply=BlockReply)
     cdef Verdict _block(self, rule, str name, qtype, qclass, via)
     @cython.locals(rule_set=RuleSet)
     cdef bint _has_other_types(self, str name, via)

@@ -23,7 +23,6 @@ from namesieve.lists.syntax import (
     smartdns,
     unbound,
 )
-from namesieve.lists.syntax.bulk import run_end
 from namesieve.lists.syntax.collector import URL_RULE, Collector, LimitError, NotForUsError
 from namesieve.rules.rule import BLOCK, EXACT, SUBTREE
 from namesieve.rules.ruleset import NAME_MARK, NO_LINE, Shape
@@ -45,6 +44,12 @@ _BULK_FORMS = {
     ("server=/", "/"): ("dnsmasq", SUBTREE),
 }
 _BULK_FORM = re.compile(r"(\*\.|0\.0\.0\.0 |\|\||(?:address|local|server)=/|)[\w.-]++([\^/]?)\n")
+# A name that is certain to be sound. Any other takes the general path.
+_SOUND_NAME = r"(?!localhost|.{250})(?:[a-z0-9_-]{1,63}+\.)++[a-z]{2,63}+"
+_BULK_RUNS = {
+    (before, after): re.compile(rf"(?:{re.escape(before)}{_SOUND_NAME}{re.escape(after)}\n)++")
+    for before, after in _BULK_FORMS
+}
 
 _INVISIBLE = {0xA0: " ", 0x3000: " "} | dict.fromkeys((0x1A, 0x200B, 0x200E, 0x2060, 0xFEFF))
 _COMMENT_LINE = re.compile(r"[#!;]|//|\[Adblock|sep=.$", re.IGNORECASE)
@@ -130,8 +135,9 @@ class _Parser:
             stands_alone = not self._sheet.delimiter and not self._rpz.open_fields
             form = _BULK_FORM.match(block, start) if stands_alone else None
             scope = form and self._bulk_scope(form[1], form[2])
-            if form and scope and (end := run_end(block, start, form[1], form[2])) > start:
-                number += self._take_run(number, block[start:end], form[1], form[2], scope)
+            if form and scope and (run := _BULK_RUNS[form[1], form[2]].match(block, start)):
+                end = run.end()
+                number += self._take_run(number, run[0], form[1], form[2], scope)
             else:
                 end = block.index("\n", start) + 1
                 self.take_line(number, block[start : end - 1][: MAX_LINE + 1])
