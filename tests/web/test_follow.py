@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from namesieve.service import following
 from namesieve.service.doctor.following import check_following
-from namesieve.service.doctor.running import running_servers
+from namesieve.service.doctor.running import describe_servers
 from tests.support.messages import errors, status, until, values
 from tests.support.running import run
 
@@ -41,7 +41,7 @@ def states(first):
 
 
 def findings(server):
-    (running,) = running_servers(server.service.source)
+    (running,) = describe_servers(server.service.source)
     return [(item.status, item.text) for item in check_following(running)]
 
 

@@ -38,7 +38,7 @@ from namesieve.wire.text import printable
 @click.argument("url")
 @click.option("--ca", metavar="FILE", help="The first server's certificate, or its CA's.")
 @with_folders
-def follow(source: Source, url: str, ca: str | None) -> int:
+def follow(source: Source, url: str, ca: str | None) -> None:
     """Make this server follow the one whose dashboard is at URL.
 
     The token comes from NAMESIEVE_FOLLOW_TOKEN, a prompt or standard input. The config keeps only
@@ -72,12 +72,11 @@ def follow(source: Source, url: str, ca: str | None) -> int:
     for warning in warnings:
         echo(f"warning: {warning}", err=True)
     echo(f"this server now follows {followed.link_to(url)}")
-    return 0
 
 
 @click.command(short_help="Turn a follower into a first server.")
 @with_folders
-def promote(source: Source) -> int:
+def promote(source: Source) -> None:
     """Stop following, and make the last copy of the first server's config this server's own.
 
     Its lists and zone files are put beside the config. The first server need not be there.
@@ -105,7 +104,6 @@ def promote(source: Source) -> int:
     files = {f"{folder}/{n}": followed.in_slot(state_dir, copy.slot, n) for n in copy.files}
     _rewrite(source, document, edit, files, "before-promote")
     echo("this is now a first server; others can follow it with a token from its dashboard")
-    return 0
 
 
 async def _try_first(config: Config) -> None:

@@ -13,29 +13,26 @@ class BlockReply:
     """One setting of `block_reply`, as an answer for each type."""
 
     def __init__(self, mode: str) -> None:
+        setting = mode.lower()
         addresses = []
-        self.denies_the_name = mode.lower() == "nxdomain"
-        self._other = answer.negative(NOERROR, OWN_TTL, 0)
-        match mode.lower():
-            case "nxdomain":
-                self._other = answer.negative(NXDOMAIN, OWN_TTL, 0)
-            case "refused":
-                self._other = answer.Answer(REFUSED)
-            case "null":
-                addresses = [bytes(4), bytes(16)]
-            case "nodata":
-                pass
-            case _ if packed := text.pack_address(mode):
-                addresses = [packed]
-            case _:
+        self.denies_the_name = setting == "nxdomain"
+        self._other = answer.negative(NXDOMAIN if self.denies_the_name else NOERROR, OWN_TTL, 0)
+        if setting == "refused":
+            self._other = answer.Answer(REFUSED)
+        elif setting == "null":
+            addresses = [bytes(4), bytes(16)]
+        elif setting not in ("nxdomain", "nodata"):
+            packed = text.pack_address(mode)
+            if not packed:
                 raise ConfigError(
                     f"unknown block reply {mode!r}; "
                     "use nxdomain, refused, nodata, null or an IP address"
                 )
-        self._by_type = {
-            (rtype := text.address_type(item)): answer.for_any_name(rtype, OWN_TTL, [item], 0)
-            for item in addresses
-        }
+            addresses = [packed]
+        self._by_type: dict[int, answer.Answer] = {}
+        for address in addresses:
+            rtype = text.address_type(address)
+            self._by_type[rtype] = answer.for_any_name(rtype, OWN_TTL, [address], 0)
 
     def answer(self, qtype: int, qclass: int) -> answer.Answer:
         return self._by_type.get(qtype, self._other) if qclass == IN else self._other
