@@ -46,8 +46,8 @@ class QuerySearch(Arguments, frozen=True):
     before: Annotated[Id, msgspec.Meta(description="Only lower IDs, to page back.")] = 2**62
     limit: Annotated[int, msgspec.Meta(ge=1, le=10_000)] = 100
     seconds: Annotated[
-        float | None,
-        msgspec.Meta(ge=0, description="Stop after so long; `rest` then tells how to go on."),
+        Annotated[float, msgspec.Meta(ge=0)] | None,
+        msgspec.Meta(description="Stop after so long; `rest` then tells how to go on."),
     ] = None
 
 
