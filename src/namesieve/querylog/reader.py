@@ -76,7 +76,7 @@ def _client_fields(typed: str) -> dict[str, Any]:
     raise ConfigError(f"the client {typed!r} is not a whole IP address, a MAC, id:ID or a name")
 
 
-class Step(NamedTuple):
+class SearchStep(NamedTuple):
     """A part of a search."""
 
     rows: list[Row]
@@ -111,7 +111,7 @@ class LogReader:
         """The oldest come first."""
         return (row for step in self.steps(search, in_order=True) for row in step.rows)
 
-    def steps(self, search: Search, in_order: bool = False) -> Iterator[Step]:
+    def steps(self, search: Search, in_order: bool = False) -> Iterator[SearchStep]:
         """Each takes a moment, however large the log is and however few rows match."""
         tests = {f"{key} = ?": getattr(search, key) for key in _EXACT}
         tests |= {"time >= ?": search.since, "instr(name, ?)": search.name}
@@ -124,7 +124,7 @@ class LogReader:
             found = self._all(query, *sorted((part[0], part[-1])), *tests.values())
             reached = found[-1][0] if len(found) == STEP_FINDS else part[-1]
             ids = ids[ids.index(reached) + 1 :]
-            yield Step(list(starmap(Row, found)), reached, len(ids))
+            yield SearchStep(list(starmap(Row, found)), reached, len(ids))
 
     def overview(self, period: str, now: float) -> dict[str, Any]:
         length, step, top_step = PERIODS[period]

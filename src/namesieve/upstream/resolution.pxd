@@ -45,11 +45,11 @@ cdef class Resolution(Scheduled):
     cdef double _send_due(self, double now) except -1
     @cython.locals(upstream=Upstream, in_use=list, left=list, working=list)
     cdef list _candidates(self)
-    @cython.locals(query=UpstreamQuery, patience=double)
+    @cython.locals(query=UpstreamQuery, upstream=Upstream, patience=double)
     cdef double _deadline(self)
     @cython.locals(query=UpstreamQuery)
     cdef UpstreamQuery _latest(self, Upstream upstream)
-    @cython.locals(link=Link, is_stream=bint, wait=double)
+    @cython.locals(link=Link, upstream=Upstream, is_stream=bint, wait=double)
     cdef double _resend_time(self, UpstreamQuery query)
     @cython.locals(pool=ResolutionContext, best=Upstream, upstream=Upstream, least=double, share=double)
     cdef _ask_next(self, list unasked, double now)

@@ -244,7 +244,8 @@ class Resolution(Scheduled):
     def _deadline(self) -> float:
         patience = self._pool.timeout
         for query in self._queries:
-            patience = max(patience, query.upstream.patience())
+            upstream = query.upstream
+            patience = max(patience, upstream.patience())
         return self._started + patience + GRACE * self._pool.timeout
 
     def _latest(self, upstream: Upstream) -> UpstreamQuery | None:
@@ -254,9 +255,9 @@ class Resolution(Scheduled):
         return None
 
     def _resend_time(self, query: UpstreamQuery) -> float:
-        link = query.link
+        link, upstream = query.link, query.upstream
         is_stream = link is None or link.is_established or not query.sent
-        wait = query.upstream.resend_after(query.earlier, is_stream)
+        wait = upstream.resend_after(query.earlier, is_stream)
         return max(query.sent, query.paused) + wait
 
     def _resend(self, query: UpstreamQuery, now: float) -> None:
