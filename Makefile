@@ -40,6 +40,7 @@ lint: $(VENV)/.dev
 bench: compile
 	$(BIN)/python -m bench $(ARGS)
 ifndef ARGS
+	$(BIN)/python -m bench.earnings
 	$(BIN)/python -m bench.resolving
 	$(BIN)/python -m bench.cold
 	$(BIN)/python -m bench.links

@@ -2,29 +2,14 @@
 
 import argparse
 import pathlib
-import sys
 import tempfile
 from statistics import median
 
 from bench import chart, machine, servers
 from bench.report import cell
-from bench.works import EVERY, WORKS, Data, WrongAnswerError
+from bench.works import EVERY, WORKS, Data, measure
 
 CHARTED = ("hits", "blocked", "misses", "mix")
-
-
-def measure(work, names, data, options):
-    runs = {name: [] for name in work.servers if name in names}
-    for turn in range(options.rounds):
-        order = list(runs)
-        for name in order[turn % len(order) :] + order[: turn % len(order)]:
-            try:
-                runs[name].append(work.measure(name, data, options.seconds))
-            except (WrongAnswerError, OSError) as error:
-                if name in ("namesieve", "pure Python"):
-                    sys.exit(f"{name} answered wrongly at {work.title}: {error}")
-                print(f"{name}, {work.title}: not counted: {error!r}", file=sys.stderr)
-    return {name: values for name, values in runs.items() if values}
 
 
 def verdicts(work, runs):
@@ -62,7 +47,9 @@ def main():
         print(f"\n| work | {' | '.join(names)} | target |\n|{' --- |' * (len(names) + 2)}")
         for key in options.works or WORKS:
             work = WORKS[key]
-            runs = results[key] = measure(work, names, data, options)
+            runs = results[key] = measure(
+                work, [n for n in work.servers if n in names], data, options
+            )
             if work.unit != unit:
                 print(f"| *{(unit := work.unit)}* |{' |' * (len(names) + 1)}")
             cells = " | ".join(cell(runs.get(name)) for name in names)

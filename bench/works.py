@@ -4,6 +4,7 @@ import functools
 import random
 import shutil
 import statistics
+import sys
 from dataclasses import dataclass, field
 
 import trustme
@@ -174,13 +175,13 @@ def _at_most(kind, title, unit, factor, other, among=EVERY):
 
 _STREAMS = (*OURS, "Unbound", "dnsdist")
 WORKS = {
-    "hits": _rate("cache hits", "Unbound", 1.0),
+    "hits": _rate("cache hits", "Unbound", 1.2),
     "case": _rate("hits, mixed case", "Unbound", 0.9, kind="case"),
     "cookies": _rate("hits, new cookie each", "Unbound", 0.9, kind="cookies"),
     "list": _rate("hits, million-name list", "Unbound", 0.9),
-    "blocked": _rate("blocked, new names", "dnsmasq", 1.0, kind="blocked"),
-    "local": _rate("wildcard, new names", "dnsmasq", 1.0, kind="local"),
-    "misses": _rate("misses", "dnsdist", 0.6, kind="misses"),
+    "blocked": _rate("blocked, new names", "Unbound", 0.85, kind="blocked"),
+    "local": _rate("wildcard, new names", "Unbound", 0.85, kind="local"),
+    "misses": _rate("misses", "Unbound", 1.3, kind="misses"),
     "tcp": _rate("hits over TCP", "Unbound", 0.7, _STREAMS, mode="tcp"),
     "tls": _rate("hits over TLS", "Unbound", 0.7, _STREAMS, mode="dot"),
     "mix": _rate("skewed mix", "dnsdist", 1.0, kind="mix"),
@@ -189,7 +190,22 @@ WORKS = {
         Latency, "p99 in a million-name reload", "microseconds", 2, "Unbound", (*OURS, "Unbound")
     ),
     "memory": _at_most(Memory, "memory, million names", "MiB", 0.9, "dnsmasq"),
-    "first": _at_most(Start, "first start, million names", "seconds", 1.2, "dnsmasq"),
+    "first": _at_most(Start, "first start, million names", "seconds", 1.3, "dnsmasq"),
     "later": _at_most(Start, "later start, million names", "seconds", 0.6, "dnsmasq"),
 }
 WORKS["hits"].targets.append(("pure Python", ">=", 0.6, "dnsmasq"))
+
+
+def measure(work, names, data, options):
+    """The servers take turns, so that a drift in the machine's speed hits all alike."""
+    runs = {name: [] for name in names}
+    for turn in range(options.rounds):
+        order = list(runs)
+        for name in order[turn % len(order) :] + order[: turn % len(order)]:
+            try:
+                runs[name].append(work.measure(name, data, options.seconds))
+            except (WrongAnswerError, OSError) as error:
+                if name in OURS:
+                    sys.exit(f"{name} answered wrongly at {work.title}: {error}")
+                print(f"{name}, {work.title}: not counted: {error!r}", file=sys.stderr)
+    return {name: values for name, values in runs.items() if values}

@@ -19,7 +19,7 @@ from namesieve.config.units import Duration
 from namesieve.errors import ConfigError
 from namesieve.querylog import console
 from namesieve.querylog.events import OUTCOMES, SECURITIES
-from namesieve.querylog.reader import STEP_FINDS, Step, reading, typed_search
+from namesieve.querylog.reader import STEP_FINDS, SearchStep, reading, typed_search
 from namesieve.querylog.rows import Row, client_text
 from namesieve.wire.text import printable
 
@@ -91,7 +91,7 @@ def command(
         time.sleep(_POLL_SECONDS)
 
 
-def _with_progress(steps: Iterator[Step], limit: int) -> Iterator[Row]:
+def _with_progress(steps: Iterator[SearchStep], limit: int) -> Iterator[Row]:
     """Once a search has kept its user waiting, a terminal shows how much is left."""
     waited, is_shown = 0.0, False
     try:
