@@ -73,5 +73,6 @@ def extension(path):
 
 extensions = list(map(extension, SOURCES))
 if sys.platform == "linux":
-    extensions.append(extension(pathlib.Path("src/namesieve/listen/batches.pyx")))
+    for path in ("listen/batches.pyx", "upstream/rawports.pyx"):
+        extensions.append(extension(pathlib.Path("src/namesieve", path)))
 setup(ext_modules=extensions, cmdclass={"build_ext": OptionalBuild})

@@ -16,7 +16,8 @@ _PIPELINE = ("listen/*", "pipeline/*")
 LEFT_OUT = {
     "nothing": (),
     "sorting": ("rules/sorting*",),
-    "upstream": ("upstream/*",),
+    "rawports": ("upstream/rawports*",),
+    "and upstream": ("upstream/*",),
     "batches": ("listen/*",),
     "and pipeline": _PIPELINE,
     "and rules, cache": (*_PIPELINE, "rules/*", "cache/*"),

@@ -205,6 +205,7 @@ def python_twin(module):
 def native():
     """The modules that touch raw memory. `fuzz/run` builds them with AddressSanitizer."""
     from namesieve.listen.batches import Batches
+    from namesieve.upstream.rawports import RawPort
 
     from namesieve.listen.udp import DatagramSocket
 
@@ -224,6 +225,9 @@ def native():
         client.connect((asked, server.getsockname()[1]))
         client.setblocking(False)
         pairs.append((Batches(server, new_resolver(), Channel(), lambda _: None), client))
+    echo = socket.socket(type=socket.SOCK_DGRAM)
+    echo.bind(("127.0.0.1", 0))
+    port = RawPort(*echo.getsockname())
 
     def test(data):
         start, end = (int.from_bytes(data[n : n + 1], signed=True) for n in (0, 1))
@@ -250,13 +254,11 @@ def native():
                 continue
             assert pages == sorted_pages(data, rules, end)
         assert sorting.keys_of(data) == keys_of(data)
-        batches, client = pairs[len(data) % 2]
-        for _ in range(70 if start == 7 else 2):
-            client.send(data)
-        batches.serve()
-        with contextlib.suppress(BlockingIOError):
-            while reply := client.recv(65535):
-                assert reply[:2] == data[:2]
+        count = 40 if start == 7 else 2
+        port.send([data] * count)
+        for _ in range(count):
+            echo.sendto(*echo.recvfrom(65535))
+        assert port.receive(count) + port.receive(count) == [data[:4097]] * count
 
     return test, [QUERY, QUERY + bytes(5000), b"\n".join(LISTS)]
 

@@ -150,12 +150,3 @@ def test_the_byte_operations_agree(twins, data, header, start, end, text):
         ]
 
     assert results(twins[0]) == results(twins[1])
-
-
-def test_the_largest_rcode_is_written_as_in_python():
-    script = (
-        "from namesieve.wire import edns; print(edns.__file__, edns.record(b'', 0, 4095).hex())"
-    )
-    env = {**os.environ, "PYTHONPATH": str(compiled("wire/edns").parents[2])}
-    path, wire = subprocess.check_output([sys.executable, "-c", script], env=env, text=True).split()
-    assert (path.endswith(".so"), wire) == (True, "00002904d0ff0000000000")

@@ -5,6 +5,7 @@ import random
 import pytest
 
 from namesieve.system.address import socket_address
+from namesieve.upstream.ports import Port
 from tests.recursion.hierarchy import Hierarchy, on_loopback
 
 
@@ -17,7 +18,8 @@ def _only_loopback(monkeypatch, world):
             raise OSError(errno.ENETUNREACH, "Network is unreachable")
         return socket_address(on_loopback(ip), port)
 
-    for module in ("udp", "tcp"):
+    monkeypatch.setattr("namesieve.upstream.udp.RawPort", Port)  # which has no such hook
+    for module in ("ports", "tcp"):
         monkeypatch.setattr(f"namesieve.upstream.{module}.socket_address", checked)
     for module in ("servers", "choice"):
         monkeypatch.setattr(f"namesieve.recursion.{module}.random", random.Random(0))

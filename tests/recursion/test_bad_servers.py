@@ -76,7 +76,7 @@ async def test_a_missing_ipv6_route_is_remembered(world, monkeypatch):
             raise OSError(errno.ENETUNREACH, "Network is unreachable")
         return socket_address(ip, port)
 
-    monkeypatch.setattr("namesieve.upstream.udp.socket_address", without_ipv6)
+    monkeypatch.setattr("namesieve.upstream.ports.socket_address", without_ipv6)
     world.links[ONE] = Link(0.2)
     for n in range(5):
         world.zone(f"z{n}.example.", [ONE], f"z{n}.example. A 192.0.2.1")

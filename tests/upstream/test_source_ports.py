@@ -2,11 +2,11 @@
 
 import collections
 import errno
-import socket
 
 import pytest
 
 from namesieve.upstream import udp
+from namesieve.upstream.ports import Port
 from tests.support.messages import question, until, values
 
 
@@ -63,21 +63,19 @@ def test_ports_are_shared_only_beyond_a_thousand_a_second_and_then_close(serve, 
 def test_a_port_whose_address_is_gone_gives_way_to_a_new_one(serve, upstream, monkeypatch):
     opened = []
 
-    class MovingSocket(socket.socket):
+    class MovingPort(Port):
         is_gone = False
 
-        def send(self, data):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            opened.append(self)
+
+        def send(self, datagrams):
             if self.is_gone:
                 raise OSError(errno.ENETUNREACH, "Network is unreachable")
-            return super().send(data)
+            super().send(datagrams)
 
-    def connect(ip, port):
-        opened.append(sock := MovingSocket(type=socket.SOCK_DGRAM))
-        sock.setblocking(False)
-        sock.connect((ip, port))
-        return sock
-
-    monkeypatch.setattr(udp, "connected_socket", connect)
+    monkeypatch.setattr(udp, "RawPort", MovingPort)
     monkeypatch.setattr(udp, "descriptor_limit", lambda: 0)
     server = serve()
     for name in names("a", 100):

@@ -16,7 +16,7 @@ from namesieve.system.address import Address
 from namesieve.system.tls import refusal
 from namesieve.upstream.connection import IDLE_TIMEOUT, Connection
 from namesieve.upstream.link import Dialer, Link, Transaction, Transport
-from namesieve.upstream.udp import connected_socket
+from namesieve.upstream.ports import connected_socket
 from namesieve.wire.codes import MAX_MESSAGE
 from namesieve.wire.stream import Frames, frame
 

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from namesieve.errors import StartError, UpstreamError
 from namesieve.system.address import Address
 from namesieve.system.tls import describe_failure
-from namesieve.upstream.udp import connected_socket
+from namesieve.upstream.ports import connected_socket
 
 CONNECT_TIMEOUT = 5.0
 NO_SOCKET = 4

@@ -9,6 +9,7 @@ cdef class UdpLink
 
 cdef class UdpTransport(Transport):
     cdef public object tcp, now, most_descriptors
+    cdef public list unsent
     cdef public bint has_descriptors
     cdef double _second_ends, _sharing_ends
     cdef int _own_ports
@@ -18,17 +19,23 @@ cdef class UdpTransport(Transport):
     cpdef Link open(self, ip)
     @cython.locals(now=double, link=UdpLink)
     cpdef send(self, Transaction transaction)
+    cpdef send_later(self, UdpLink link)
     @cython.locals(link=UdpLink, slot=Py_ssize_t)
     cdef UdpLink _shared_link(self, double now)
+    @cython.locals(links=list, link=UdpLink)
+    cpdef _send_unsent(self)
 
 cdef class UdpLink(Link):
     cdef public bint is_shared
     cdef UdpTransport _udp
-    cdef object _loop, _socket
+    cdef object _loop, _port
+    cdef list _unsent
 
     cpdef add(self, Transaction transaction)
     cpdef release(self)
-    @cython.locals(transaction=Transaction, data=bytes)
+    @cython.locals(udp=UdpTransport)
+    cpdef flush(self)
+    @cython.locals(transaction=Transaction, data=bytes, datagrams=list)
     cpdef _read(self)
     @cython.locals(message=Message)
     cdef _take(self, Transaction transaction, bytes data)

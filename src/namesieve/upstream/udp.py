@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import asyncio
-import socket
 
 from namesieve.errors import WireError
-from namesieve.system.address import Address, socket_address
+from namesieve.system.address import Address
 from namesieve.system.clock import Timer
 from namesieve.system.host import descriptor_limit
 from namesieve.system.tls import describe_failure
 from namesieve.upstream.link import Dialer, Link, Transaction, Transport, random_id
+from namesieve.upstream.ports import MAX_REPLY, Port
 from namesieve.upstream.readers import add_reader, remove_reader
 from namesieve.upstream.stream import StreamTransport
 from namesieve.wire.scan import scan
 
-# We offer less than a third of this. A server that sends more is treated as if it had set TC.
-MAX_REPLY = 4097
+try:
+    from namesieve.upstream.rawports import RawPort
+except ImportError:  # not compiled, or not Linux
+    RawPort = Port
+
 # A forger must guess the port as well as the ID (RFC 5452 section 9.2). So each query has a port
 # of its own, up to this many a second: 1,000 misses, and their repeats.
 OWN_PORTS = 1500
@@ -29,19 +32,6 @@ OPEN_PER_PORT = 64
 _MOST_DESCRIPTORS = 16_000
 
 
-def connected_socket(ip: str, port: int) -> socket.socket:
-    """The kernel picks a random port, and passes on only what comes from that server."""
-    family, peer = socket_address(ip, port)
-    sock = socket.socket(family, socket.SOCK_DGRAM)
-    try:
-        sock.setblocking(False)
-        sock.connect(peer)
-    except OSError:
-        sock.close()
-        raise
-    return sock
-
-
 class UdpTransport(Transport):
     """DNS over UDP, with a TCP transport beside it for truncated replies."""
 
@@ -49,6 +39,7 @@ class UdpTransport(Transport):
         super().__init__(address, dialer)
         self.tcp = StreamTransport(address, dialer)
         self.now = dialer.clock.now
+        self.unsent: list[UdpLink] = []
         self.has_descriptors = True
         self.most_descriptors = min(descriptor_limit() * 3 // 4, _MOST_DESCRIPTORS)
         self._second_ends = self._sharing_ends = 0.0
@@ -69,6 +60,12 @@ class UdpTransport(Transport):
         else:
             link = self._shared_link(now)
             link.add(transaction)
+
+    def send_later(self, link: UdpLink) -> None:
+        """One turn's queries on a shared port go in one call."""
+        if not self.unsent:
+            asyncio.get_running_loop().call_soon(self._send_unsent)
+        self.unsent.append(link)
 
     def retire_shared(self) -> None:
         if self._timer is not None:
@@ -99,6 +96,11 @@ class UdpTransport(Transport):
         self.links.add(link)
         return link
 
+    def _send_unsent(self) -> None:
+        links, self.unsent = self.unsent, []
+        for link in links:
+            link.flush()
+
 
 class UdpLink(Link):
     """One source port. Unless it is shared, it carries one query, and closes after that."""
@@ -108,51 +110,51 @@ class UdpLink(Link):
         self.is_shared = False
         self._udp = transport
         self._loop = asyncio.get_running_loop()
-        self._socket: socket.socket | None = None
+        self._port: Port | None = None
+        self._unsent: list[bytes] = []
 
     def add(self, transaction: Transaction) -> None:
         transaction.link = self
         transaction.sent, transaction.heard_before = self._udp.now(), self.heard
         transaction.key = self.new_id()
         self.pending[transaction.key] = transaction
+        self._unsent.append(transaction.request.to_wire(transaction.key))
         if not self.is_shared:
             self.retire()
-        is_old = self._socket is not None
-        try:
-            (self._socket or self._open()).send(transaction.request.to_wire(transaction.key))
-        except BlockingIOError:
-            pass  # as good as lost on the way, and sent again in the same manner
-        except OSError as error:
-            cause, chances = describe_failure(error), len(self._udp.ips)
-            if is_old:  # its address may have left this machine, so new ports get a chance
-                self._udp.retire_shared()
-                self._loop.call_soon(self.fail, cause, chances + 1)  # it ends others' queries too
-            else:
-                self.fail(cause, chances)
+        if self._port is None:
+            self.flush()
+        elif len(self._unsent) == 1:
+            self._udp.send_later(self)
 
     def release(self) -> None:
-        if self._socket is not None:
-            remove_reader(self._loop, self._socket.fileno())
-            self._socket.close()
-            self._socket = None
+        if self._port is not None:
+            remove_reader(self._loop, self._port.descriptor)
+            self._port.close()
+            self._port = None
 
-    def _open(self) -> socket.socket:
-        self._socket = sock = connected_socket(self.ip, self._udp.address.port)
-        add_reader(self._loop, sock.fileno(), self._read)
-        self._udp.has_descriptors = sock.fileno() < self._udp.most_descriptors
-        return sock
+    def flush(self) -> None:
+        if self.is_closed:
+            return
+        datagrams, self._unsent = self._unsent, []
+        udp, is_old = self._udp, self._port is not None
+        try:
+            if self._port is None:
+                self._port = (Port if "%" in self.ip else RawPort)(self.ip, udp.address.port)
+                add_reader(self._loop, self._port.descriptor, self._read)
+                udp.has_descriptors = self._port.descriptor < udp.most_descriptors
+            self._port.send(datagrams)
+        except OSError as error:
+            if is_old:  # its address may have left this machine, so new ports get a chance
+                udp.retire_shared()
+            self.fail(describe_failure(error), len(udp.ips) + is_old)
 
     def _read(self) -> None:
-        for _ in range(len(self.pending)):
-            if self._socket is None:
-                return
-            try:
-                data = self._socket.recv(MAX_REPLY)
-            except BlockingIOError:
-                return
-            except OSError as error:
-                self.fail(describe_failure(error), len(self.transport.ips))
-                return
+        try:
+            datagrams = [] if self._port is None else self._port.receive(len(self.pending))
+        except OSError as error:
+            self.fail(describe_failure(error), len(self.transport.ips))
+            return
+        for data in datagrams:
             transaction = self.pending.get(data[0] << 8 | data[1] if len(data) > 1 else -1)
             if transaction is not None and transaction.request.is_answered_by(data):
                 self._take(transaction, data)
