@@ -18,11 +18,12 @@ import pytest
 from namesieve.config.followed import FollowedCopy, follow_warnings
 from namesieve.config.settings import load
 from namesieve.config.source import Source
+from namesieve.config.units import ENDLESS
 from namesieve.errors import ConfigError
 from namesieve.lists.store import ListStore
 from namesieve.service import firstserver, following
 from namesieve.service.offer import offer_of
-from namesieve.system import archives
+from namesieve.system import archives, stored
 from tests.support.messages import errors, status, until, values
 from tests.support.programs import in_namespace
 from tests.support.site import Handler, Site
@@ -98,6 +99,8 @@ def test_what_arrives_is_not_trusted(serve, write, tmp_path, monkeypatch, caplog
             assert errors(server.ask("listed.example")) == [15]
         assert "newer namesieve" in first.send(good, version=2)
         assert first.send(good, client_pauses={"no such/form": 5})
+        assert first.send(good, pause=1e300) is None
+        assert server.service.serving.paused_until <= server.clock.wall() + ENDLESS
 
         ignored = f"""
             {good}
@@ -126,6 +129,16 @@ def test_what_arrives_is_not_trusted(serve, write, tmp_path, monkeypatch, caplog
     assert "the last copy serves" in caplog.text
 
 
+def test_what_only_a_new_copy_can_mend_does_not_stop_the_start(write):
+    os.makedirs("state/followed-1")
+    own = 'follow = "https://192.0.2.2"\nstate_dir = "state"\n'
+    path = write("c.toml", own + 'rules = [{group = "kids", block = ["games.example"]}]')
+    for config, files in (('{"from_a_newer_release": 1}', []), ("{}", ["../x"]), ("{}", ["lost"])):
+        stored.save("state/followed-1/copy.json", FollowedCopy(config, "", "a", files))
+        settings = load(Source(str(path)), ListStore())
+        assert (settings.document.followed, settings.upstreams) == (None, [])
+
+
 def test_without_a_copy_it_sends_devices_to_their_other_server(serve, caplog):
     server = serve('follow = "http://127.0.0.1:9"\nupstreams = []', state_dir="state")
     server.reload('follow = "http://127.0.0.1:9"\nfollow_token = "any"')
@@ -138,6 +151,7 @@ def test_without_a_copy_it_sends_devices_to_their_other_server(serve, caplog):
     [
         ("c.toml", 'profile = "filter"\nblock_reply = "nxdomain"\nforwarding.timeout = "1.5s"', {}),
         ("c.toml", 'profile = "relay"\ngroups.none.clients = []', {"dnssec.validate": True}),
+        ("c.toml", 'query_log.max_size = "2000GB"', {}),
         ("c.json", '{"forgedRequestsTTL": 77, "requestsToForge": [%s]}', {}),
     ],
 )
@@ -147,7 +161,7 @@ def test_flags_profiles_and_json_travel(name, text, keys, write):
         config, document = settings.config, settings.document
         records = sorted((r.pattern, r.ttl, r.rdata) for f in document.records for r in f.records)
         lists = [(pathlib.Path(item.source).read_text(), item.mode) for item in settings.lists]
-        shared = ("upstreams", "block_reply", "forwarding", "groups", "dnssec")
+        shared = ("upstreams", "block_reply", "forwarding", "groups", "dnssec", "query_log")
         return settings, [records, lists, *(getattr(config, key) for key in shared)]
 
     write("dnsrelay.txt", "192.0.2.3 relayed.example\n")

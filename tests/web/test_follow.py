@@ -1,5 +1,6 @@
 """A follower and its first server, both real."""
 
+import asyncio
 import pathlib
 import tomllib
 
@@ -7,9 +8,15 @@ import httpx2
 import pytest
 from playwright.sync_api import expect
 
+from namesieve.config.schema import Config
+from namesieve.config.units import ENDLESS
+from namesieve.errors import NamesieveError
 from namesieve.service import following
 from namesieve.service.doctor.following import check_following
 from namesieve.service.doctor.running import describe_servers
+from namesieve.service.firstserver import FirstServer
+from namesieve.service.offer import CheckIn
+from namesieve.upstream.locate import by_system
 from tests.support.messages import errors, status, until, values
 from tests.support.running import run
 
@@ -71,6 +78,10 @@ def test_from_the_follow_command_to_promotion(with_web, serve, write, certificat
             first.http.get(route, headers={"authorization": f"Bearer {token}"}).status_code == 401
         )
 
+    assert first.http.post(first.url + "api/auth", json={"password": token}).status_code == 401
+    as_session = {"sid": token, "authorization": f"Bearer {token}"}
+    assert first.http.get(first.url + "api/dns/blocking", headers=as_session).status_code == 401
+
     # Its clock is years off, and it starts as the package does, with upstreams of its own.
     own = 'listen = ["127.0.0.1:0"]\nstate_dir = "second"\nupstreams = ["127.0.0.1:9"]\n'
     second = serve(own)
@@ -80,6 +91,8 @@ def test_from_the_follow_command_to_promotion(with_web, serve, write, certificat
     assert "itself" in run(*command, "--state-dir", "state", input=token).stderr
     assert second.path.read_text() == own
     assert "now follows" in run(*command, input=token).stdout
+    assert stats(second)["following"]["in_step_since"]
+    assert second.path.stat().st_mode & 0o007 == 0
     until(lambda: states(first) == ["in step"])
 
     def check_the_set_up():
@@ -145,6 +158,44 @@ def test_from_the_follow_command_to_promotion(with_web, serve, write, certificat
     assert tomllib.loads(second.path.read_text())["zones"] == ["followed/lab.zone"]
 
 
+def test_the_follow_command_says_when_the_copy_cannot_be_used(with_web, serve):
+    second = serve('listen = ["127.0.0.1:0"]\nstate_dir = "second"\nupstreams = ["127.0.0.1:9"]\n')
+    port = second.service.addresses[0].port
+    second.reload(second.path.read_text().replace(":0", f":{port}"))
+    first = with_web(upstreams=[f"127.0.0.1:{port}"])
+    result = run("follow", first.url, "-c", second.path, input=first.token)
+    assert result.returncode
+    assert "would be a loop" in result.stderr
+    assert "queries are refused" in result.stderr
+
+
+def test_the_follow_command_keeps_what_this_machine_needs(with_web, write):
+    first = with_web()
+    own = 'state_dir = "second"\nuser = "nobody"\nredis = "unix:///run/redis.sock"\n'
+    (path := write("second.toml", own + 'block = ["old.example"]\n')).chmod(0o644)
+    result = run("follow", first.url, "-c", path, input=first.token)
+    assert path.read_text().startswith(own + "follow = ")
+    assert path.stat().st_mode & 0o777 == 0o644  # or that user could never reload it
+    assert "any user can read the token" in result.stderr
+
+
+def test_a_wrong_address_gets_its_mend(with_web, certificates):
+    plain, secure = with_web(), with_web(state_dir="secure", **certificates.shown)
+
+    async def ask(url):
+        first = FirstServer(Config(follow=url, follow_token="any"), by_system)
+        async with first.connection():
+            await first.news(CheckIn())
+
+    for url, mend in (
+        (plain.url + "admin", "no dashboard of 0.2 or later"),
+        (plain.url.replace("http:", "https:"), "write http://"),
+        (secure.url.replace("https:", "http:"), "write https://"),
+    ):
+        with pytest.raises(NamesieveError, match=mend):
+            asyncio.run(ask(url))
+
+
 def test_both_dashboards(with_web, visit):
     first = with_web('block = ["ads.example"]')
     page = visit(first)
@@ -175,8 +226,13 @@ def test_both_dashboards(with_web, visit):
     assert "itself a follower" in second.http.post("follow/news", json={}).json()["error"]
     assert httpx2.post(first.url + "api/v1/follow/files").status_code == 401
 
+    # A pause with no end must not outlast a first server that is away.
+    first.http.post("pause", json={"duration": ENDLESS})
+    expect(other.locator("#notices")).to_contain_text("paused until you resume it")
     second.reload('follow = "http://127.0.0.1:9"\nfollow_token = "any"')
     expect(other.locator("#notices")).to_contain_text("The last copy serves")
+    other.get_by_role("button", name="Resume").click()
+    expect(other.get_by_role("button", name="Pause")).to_be_visible()
     until(lambda: states(first) == ["gone"])
     assert findings(first)[0][0] == "wrong"
     said = {"name": "old", "problem": "unknown key"}

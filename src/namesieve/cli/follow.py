@@ -4,7 +4,9 @@ import asyncio
 import contextlib
 import itertools
 import os
+import stat
 import sys
+import time
 import tomllib
 from collections.abc import Callable
 from copy import deepcopy
@@ -69,8 +71,10 @@ def follow(source: Source, url: str, ca: str | None) -> None:
         keys["follow_ca"] = _free_name(source, "first-server{}.pem")
         files[keys["follow_ca"]] = ca
     _rewrite(source, document, edit, files, "before-follow")
-    for warning in warnings:
+    for warning in [*warnings, *_hide_token(source.path or "", config)]:
         echo(f"warning: {warning}", err=True)
+    reload_running(source)
+    _wait_for_the_copy(config)
     echo(f"this server now follows {followed.link_to(url)}")
 
 
@@ -103,6 +107,7 @@ def promote(source: Source) -> None:
     state_dir = document.config.state_dir or ""
     files = {f"{folder}/{n}": followed.in_slot(state_dir, copy.slot, n) for n in copy.files}
     _rewrite(source, document, edit, files, "before-promote")
+    reload_running(source)
     echo("this is now a first server; others can follow it with a token from its dashboard")
 
 
@@ -122,6 +127,26 @@ async def _try_first(config: Config) -> None:
                 raise ConfigError("that is this server itself, so run this on the second one")
 
 
+def _hide_token(path: str, config: Config) -> list[str]:
+    """Unless the server runs as another user, who must still read the file. Returns warnings."""
+    status, state_dir = os.stat(path), config.state_dir or ""
+    if config.user or (os.path.isdir(state_dir) and os.stat(state_dir).st_uid != status.st_uid):
+        warning = f"any user can read the token in {path}; let only the server's user read it"
+        return [warning] if status.st_mode & stat.S_IROTH else []
+    os.chmod(path, status.st_mode & 0o770)
+    return []
+
+
+def _wait_for_the_copy(config: Config) -> None:
+    """A running server that cannot use it now refuses queries, and the user must hear of that."""
+    for contact in contacts(config.state_dir or ""):
+        with contextlib.suppress(OSError):
+            while (own := contact.call("ping", 5).get("following")) and not own["in_step_since"]:
+                if own["problem"]:
+                    raise ConfigError(f"not in step: {own['problem']}; {own['serves']}")
+                time.sleep(0.1)
+
+
 def _own_document(source: Source) -> Document:
     document = read(source, Watch())
     if is_json(source.path or "", document.text):
@@ -130,12 +155,14 @@ def _own_document(source: Source) -> Document:
 
 
 def _keep_machine_keys(table: Any, prefix: str = "") -> None:
+    kept = [*followed.MACHINE_KEYS, "version", "trusted_proxies"]
+    kept += ["redis"] * followed.has_local_redis(table)
     for key in list(table):
         if any(name.startswith(f"{prefix}{key}.") for name in followed.MACHINE_KEYS):
             _keep_machine_keys(table[key], f"{key}.")
             if not table.get(key):
                 table.pop(key, None)
-        elif prefix + key not in (*followed.MACHINE_KEYS, "version", "trusted_proxies"):
+        elif prefix + key not in kept:
             del table[key]
 
 
@@ -176,11 +203,8 @@ def _rewrite(
         if document.path:
             echo(printable(f"the earlier config is kept as {keep_aside(path, reason)}"))
         write_file(path, content)
-        if "follow_token" in text:
-            os.chmod(path, os.stat(path).st_mode & 0o770)
     except OSError as error:
         raise ConfigError(f"cannot write beside {path}: {error.strerror}; try sudo") from None
-    reload_running(source)
 
 
 def _bytes_of(path: str) -> bytes:

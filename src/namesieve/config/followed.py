@@ -4,6 +4,7 @@ Format 1: `followed-1/copy.json` in the state folder is a `FollowedCopy`. Its fi
 `followed-1/a` or `b`. New files go to the other of the two, so one rename puts a whole copy in use.
 """
 
+import contextlib
 import os
 from collections.abc import Iterator
 from typing import Any, Literal
@@ -28,6 +29,8 @@ MACHINE_KEYS = (
     *("ca_file", "tls_cert", "tls_key", "forwarding.client_cert", "forwarding.client_key"),
     *("devices.leases", "query_log.jsonl", "follow", "follow_token", "follow_ca"),
 )
+# A follower's own may name the first server's groups, lists and schedules.
+_NEED_A_COPY = ("groups", "rules", "temporary")
 
 Values = dict[str, Any]
 
@@ -49,10 +52,16 @@ def in_slot(state_dir: str, slot: str, name: str) -> str:
 
 
 def load_copy(state_dir: str) -> FollowedCopy | None:
-    """One that has lost a file counts as none, so that it is fetched again."""
-    copy = stored.load(copy_path(state_dir), FollowedCopy)
-    is_whole = copy and all(os.path.isfile(in_slot(state_dir, copy.slot, n)) for n in copy.files)
-    return copy if is_whole else None
+    """One that has lost a file, or that this release cannot read, must not stop the start.
+
+    It counts as none, so that it is fetched again.
+    """
+    with contextlib.suppress(ConfigError):
+        if copy := stored.load(copy_path(state_dir), FollowedCopy):
+            sent_values(copy.config)
+            if all(os.path.isfile(in_slot(state_dir, copy.slot, name)) for name in copy.files):
+                return copy
+    return None
 
 
 def shared_values(config: Config) -> Values:
@@ -81,11 +90,15 @@ def _plain(value: Any) -> Any:
     return value
 
 
+def has_local_redis(values: Values) -> bool:
+    return str(values.get("redis")).startswith("unix:")
+
+
 def _drop_machine_keys(values: Values) -> None:
     for *tables, key in (name.split(".") for name in MACHINE_KEYS):
         if isinstance(table := values.get(tables[0]) if tables else values, dict):
             table.pop(key, None)
-    if str(values.get("redis")).startswith("unix:"):
+    if has_local_redis(values):
         del values["redis"]
     if values.get("profile") == "relay":  # it would read a table in the current folder
         del values["profile"]
@@ -103,8 +116,10 @@ def sent_values(text: str) -> Values:
 
 def merged(own: Values, copy: FollowedCopy | None, state_dir: str) -> tuple[Values, list[str]]:
     """Return the values to serve, and the first server's keys that our own overrule."""
+    if not copy and "upstreams" in own:
+        return own, []
     if not copy:  # a refusal sends a device to its other server; an answer would be unfiltered
-        return {"upstreams": [], **own}, []
+        return {key: own[key] for key in own if key not in _NEED_A_COPY} | {"upstreams": []}, []
     values = sent_values(copy.config)
     change_paths(values, lambda name: in_slot(state_dir, copy.slot, name))
     if "profile" in values and "profile" not in own:  # which must not open us to the network

@@ -83,7 +83,10 @@ def read(source: Source, watch: Watch, text: str | None = None) -> Document:
             watch.file(followed.copy_path(state_dir))
             copy = source.on_trial or followed.load_copy(state_dir)
             values, overruled = followed.merged(values, copy, state_dir)
-            warnings += [f"this server sets {k} itself, in place of the first's" for k in overruled]
+            warnings += [
+                f"this server sets {key} itself; remove it here to follow the first's"
+                for key in overruled
+            ]
             config = _config_of(values, places, path, source)
     lists_in_file = len(config.lists)
     files = [ListConfig(item, action=action) for item, action in source.lists]  # type: ignore[arg-type]

@@ -34,7 +34,7 @@ class Size(int):
 
     @classmethod
     def parse(cls, value: object) -> "Size":
-        match = re.fullmatch(r"([0-9]{1,12}(?:\.[0-9]+)?)\s*([kmg]?)(?:i?b)?", str(value).lower())
+        match = re.fullmatch(r"([0-9]{1,19}(?:\.[0-9]+)?)\s*([kmg]?)(?:i?b)?", str(value).lower())
         if not match:
             raise ValueError(f'{value!r} is not a size; write it like "256KB" or "64MB"')
         if (size := cls(float(match[1]) * _BYTES[match[2]])) > MAX_NUMBER:

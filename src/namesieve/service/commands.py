@@ -8,9 +8,8 @@ from typing import Any
 
 import msgspec
 
-from namesieve.config.followed import refusal_to_change
 from namesieve.config.rules import bedtime_moment
-from namesieve.config.units import MAX_NUMBER, is_endless, short_duration
+from namesieve.config.units import ENDLESS, is_endless, short_duration
 from namesieve.errors import ConfigError, NamesieveError
 from namesieve.reports.devices import device_rows
 from namesieve.reports.explain import explain
@@ -61,8 +60,10 @@ class Commands:
 
     async def handle(self, verb: str, arguments: dict[str, Any]) -> Any:
         settings, now = self._serving.settings, self._clock.wall()
-        if verb in ("pause", "resume") and (refusal := refusal_to_change(settings.config)):
-            raise ConfigError(refusal)
+        # While the first server is away, a follower's pause could not be ended in any other way.
+        following = verb in ("pause", "resume") and self._describe()["following"]
+        if following and following["in_step_since"]:
+            raise ConfigError(f"this server follows {following['first']}, so {verb} there")
         match verb:
             case "ping":
                 return self._describe()
@@ -117,8 +118,8 @@ class Commands:
         """The first server's replace ours. Nothing is written if they are alike."""
         serving, now = self._serving, self._clock.wall()
         old = {**serving.resolver.access.pauses.listed(), "": serving.paused_until}
-        ends = {key: now + min(left, MAX_NUMBER) for key, left in clients.items() if left > 0}
-        until = now + min(seconds, MAX_NUMBER) if seconds > 0 else 0.0
+        ends = {key: now + min(left, ENDLESS) for key, left in clients.items() if left > 0}
+        until = now + min(seconds, ENDLESS) if seconds > 0 else 0.0
         new = {**ends, "": until}
         if old.keys() != new.keys() or any(abs(old[key] - new[key]) > 1 for key in new):
             serving.pause_clients(ends)

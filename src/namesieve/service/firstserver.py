@@ -47,7 +47,8 @@ class FirstServer:
                 f"follow_token or {TOKEN_VARIABLE}"
             )
         self._context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # a trust store is slow to read
-        if self._url.lower().startswith("https"):
+        self._is_encrypted = self._url.lower().startswith("https")
+        if self._is_encrypted:
             self._context = Trust(config.follow_ca or config.ca_file).context("http/1.1")
 
     @contextlib.asynccontextmanager
@@ -57,6 +58,7 @@ class FirstServer:
         timeout = httpx2.Timeout(HOLD_SECONDS + 15, connect=3)
         self._client = httpx2.AsyncClient(transport=transport, timeout=timeout, trust_env=False)
         self._addresses: list[str] = []
+        self._has_replied = False
         async with self._client:
             yield
 
@@ -83,13 +85,22 @@ class FirstServer:
         except (TimeoutError, httpx2.TimeoutException):
             raise UpstreamError("it does not answer") from None
         except (httpx2.HTTPError, httpx2.InvalidURL, OSError, ValueError) as error:
-            raise UpstreamError(cause_of(error).replace("--ca-file", "follow_ca")) from None
+            raise UpstreamError(self._cause_of(error)) from None
+        self._has_replied = True
         if response.is_success:
             return bytes(body)
-        cause = f"HTTP status {response.status_code}; is this the dashboard of a recent namesieve?"
+        cause = f"HTTP status {response.status_code}, so no dashboard of 0.2 or later is there"
         with contextlib.suppress(msgspec.MsgspecError, KeyError, ValueError):
-            cause = msgspec.json.decode(body, type=dict[str, str])["error"][:MAX_TEXT]
+            if response.status_code != 404:
+                cause = msgspec.json.decode(body, type=dict[str, str])["error"][:MAX_TEXT]
         raise (UpstreamError if response.is_server_error else ConfigError)(cause)
+
+    def _cause_of(self, error: Exception) -> str:
+        if isinstance(error, httpx2.RemoteProtocolError | httpx2.ReadError):
+            may_want_tls = not (self._has_replied or self._is_encrypted)
+            return "it hung up" + "; if it has a certificate, write https://" * may_want_tls
+        cause = cause_of(error).replace("--ca-file", "--ca or follow_ca")
+        return cause + "; if it has no certificate, write http://" * ("wrong version" in cause)
 
     @contextlib.asynccontextmanager
     async def _open(self, route: str, content: bytes) -> AsyncIterator[httpx2.Response]:

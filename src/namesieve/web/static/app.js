@@ -113,12 +113,12 @@ async function updateNotices() {
   current.reloads ??= reloads.ok + reloads.failed;
   if (current.reloads !== reloads.ok + reloads.failed && !current.keepsState && !isTyping) show();
   if (shownNotices === (shownNotices = `${until} ${error} ${JSON.stringify(following)}`)) return;
-  $("#pause").hidden = Boolean(until || following);
+  $("#pause").hidden = Boolean(until || following?.in_step_since);
   const end = until - Date.now() / 1000 > ENDLESS / 2 ? "you resume it" : moment(new Date(until * 1000));
   fill(
     $("#notices"),
     following && followingNotice(following),
-    until && h("p.notice.row", `Blocking is paused until ${end}.`, !following && button("button", "Resume", () => steer("resume"))),
+    until && h("p.notice.row", `Blocking is paused until ${end}.`, !following?.in_step_since && button("button", "Resume", () => steer("resume"))),
     error && h("p.notice.row", `The last edit was not applied, and the last good config serves. ${error}`, h("a", { href: "#/settings" }, "See the history")),
   );
 }

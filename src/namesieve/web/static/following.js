@@ -8,7 +8,7 @@ const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
 
 export function followingNotice({ first, in_step_since: since, problem, serves }) {
   const state = since ? `In step since ${moment(new Date(since * 1000))}.` : `Not in step: ${problem ?? "it has not answered yet"}. ${sentence(serves)}`;
-  return h(`p.notice.row${since ? ".calm" : ""}`, h("span", "This server follows ", h("a", { href: first }, first), `, where changes and pauses are made. ${state}`));
+  return h(`p.notice.row${since ? ".calm" : ""}`, h("span", "This server follows ", h("a", { href: first }, first), `, where changes ${since ? "and pauses " : ""}are made. ${state}`));
 }
 
 export async function followersCard() {
