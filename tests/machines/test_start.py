@@ -22,7 +22,7 @@ from tests.machines.machine import (
 from tests.support.messages import until
 
 PAGE = (ROOT / "docs/start.md").read_text()
-INSTALL, LINK = blocks(PAGE)
+INSTALL, LINK, _FOLLOW = blocks(PAGE)
 PASSWORD = "correct horse battery"
 NAMES = 100_000
 
