@@ -177,6 +177,10 @@ def test_external_dns_keeps_records(with_web):
         assert sorted(values(server.ask("app.test"))) == ["10.1.0.1", "10.1.0.2"]
         assert values(server.ask("w.test", "AAAA")) == ["app.test.", "fd00::1"]
 
+        mapped = "::ffff:10.1.0.3 mapped.test"  # it compares the text, so that must come back
+        assert (send("PUT", mapped).status_code, listed("hosts")[-1]) == (201, mapped)
+        assert send("DELETE", mapped).status_code == 204
+
         before = server.path.read_text()
         for entry in (*new, *hosts, "FD00:0::1 App.Test."):
             assert refusal(send("PUT", entry)) == (400, "bad_request", "Item already present")

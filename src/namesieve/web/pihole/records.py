@@ -1,6 +1,5 @@
 """The config's `[records]` as Pi-hole's entries: "ADDRESS NAME" and "NAME,TARGET[,TTL]"."""
 
-import ipaddress
 import re
 
 from starlette.exceptions import HTTPException
@@ -14,6 +13,7 @@ from namesieve.web.api import Api, Proposal
 from namesieve.web.changes import AddRecord, RemoveRecord
 from namesieve.wire import names
 from namesieve.wire.codes import AAAA, CNAME, A
+from namesieve.wire.text import address_text
 
 _NAME = r"\w[\w.-]{0,253}"  # so no wildcard
 _FORMS = {
@@ -83,7 +83,7 @@ def _entry(kind: str, pattern: str, value: str) -> str:
     if not re.fullmatch(_NAME, record.pattern):
         return ""
     if kind == "hosts" and record.type in (A, AAAA):
-        return f"{ipaddress.ip_address(record.rdata)} {record.pattern}"
+        return f"{address_text(record.rdata)} {record.pattern}"
     if kind != "hosts" and record.type == CNAME:
         ttl = f",{record.ttl}" if value.lstrip()[0].isdigit() else ""
         return f"{record.pattern},{names.to_text(record.rdata.lower())}{ttl}"
