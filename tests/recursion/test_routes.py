@@ -9,8 +9,8 @@ from namesieve.config.settings import load
 from namesieve.config.source import Source
 from namesieve.lists.store import ListStore
 from tests.cache.test_redis import Redis, connected
-from tests.recursion.hierarchy import ONE, ROOT, TLD, TWO, silent, simulated
-from tests.support.messages import errors, until, values
+from tests.recursion.hierarchy import ONE, ROOT, TLD, TWO, says, silent, simulated
+from tests.support.messages import errors, flags, until, values
 from tests.support.network import Link
 from tests.support.programs import in_namespace, nsd
 from tests.support.remote import Remote
@@ -225,3 +225,19 @@ def test_the_flags_and_the_log_on_a_machine_without_a_network(flag, tmp_path):
     for line in (shown, logged):
         assert "no server of the zone . gave an answer" in line
         assert "network is unreachable" in line
+
+
+@pytest.mark.parametrize("upstream_is_first", [True, False])
+@simulated
+async def test_an_upstream_whose_answers_we_do_not_validate_is_left_to_do_so(
+    world, upstream_is_first
+):
+    """With CD it would hand on bogus data, and nobody would check that."""
+    world.faults[ONE] = says("NOTAUTH")
+    dnssec, heard = {"trust_anchors": ["a.example. DS 1 13 2 " + "ab" * 32]}, []
+    async with forwarder() as remote:
+        remote.handler = lambda query: heard.append(flags(query)) or remote.reply_to(query)
+        upstreams = [remote.address, R] if upstream_is_first else [R, remote.address]
+        async with world.resolver(upstreams=upstreams, dnssec=dnssec) as server:
+            assert (await server.ask(WWW)).values == FORWARDED
+    assert ["CD" in item for item in heard] == [False]

@@ -115,9 +115,11 @@ class NestedLookup(PendingLookup):
         """Ask one source after another, for as long as their answers are bogus."""
         rejected: list[SourceAnswer] = []
         bogus: BogusError | None = None
-        request, at_hand = self.request, None
-        if self._validator is not None:  # RFC 6840 section 5.9
-            request = Request(request.question, RD | CD, True, request.options)
+        request, trust, at_hand = self.request, self.route.trust, None
+        if self._validator is not None:
+            # CD leaves the check to us (RFC 6840 section 5.9), so only if we will make it.
+            if trust and not trust.is_for_recursion_only:
+                request = Request(request.question, RD | CD, True, request.options)
             is_for_keys = not self._is_for_client and all(w.parent for w in self.waiters)
             at_hand = self._sources.at_hand(self, self._validator, is_for_keys)
         while len(rejected) < MAX_SOURCES:
