@@ -116,6 +116,17 @@ def test_an_old_proof_that_came_with_an_alias_does_not_undo_a_known_ds(validatin
     assert judged(server, "own") == "SERVFAIL"
 
 
+def test_a_record_that_shows_a_ds_proves_no_zone_unsigned(validating, relay, world):
+    """It comes beside a replayed answer from before the zone was made (RFC 6840 section 4.4)."""
+    proofs = ["*.own. 60 NSEC own. CNAME RRSIG NSEC", "new.own. 60 NSEC own. NS DS RRSIG NSEC"]
+    parent, reply = own_zone(relay, world), made_up("*.own. 60 CNAME own.", authority=proofs)
+    for item in parent.signed(reply, world.now).answer:
+        item.name = dns.name.from_text("new.own.")
+    relay.lies["new.own.", "DS"] = reply
+    relay.lies["new.own.", "A"] = made_up("new.own. 60 A 203.0.113.1")
+    assert judged(validating(dnssec={"trust_anchors": [parent.anchor]}), "new.own") == "SERVFAIL"
+
+
 def test_a_proof_that_came_with_an_alias_lasts_no_longer_than_a_denial(validating, relay, world):
     parent, child = own_zone(relay, world), Signer("new.own.", 2)
     proof = ["new.own. 86400 NSEC own. NS RRSIG NSEC"]

@@ -221,6 +221,6 @@ def _cut_from(fetched: ValidatedAnswer, name: Name, budget: Budget) -> Cut:
     proofs = [rrset for rrset in authority if rrset.type in (NSEC, NSEC3) and rrset.signatures]
     if proofs and not fetched.rcode:
         zone = proofs[0].signatures[0].signer
-        if any(denial.is_delegation(name) for denial in denials_in(proofs, zone, budget)):
+        if any(denial.is_unsigned_zone(name) for denial in denials_in(proofs, zone, budget)):
             return unsigned
     return Cut(exists=fetched.rcode != NXDOMAIN)

@@ -136,16 +136,17 @@ class Denial:
             return ""
         raise self._unproven(f"{text_of(name)} may come from a wildcard")
 
-    def is_delegation(self, name: Name) -> bool:
+    def is_unsigned_zone(self, name: Name) -> bool:
+        """RFC 6840 section 4.4"""
         gap = self._matching(name)
-        return gap is not None and gap.is_delegation()
+        return gap is not None and gap.is_delegation() and not gap.has(DS)
 
     def unsigned_child(self, name: Name) -> Name | None:
         """The name, or one above it, that is shown to have no DS and may be a delegation."""
         if self.gaps and not self._too_costly():
             for depth in range(len(self._zone) + 1, len(name) + 1):
                 with contextlib.suppress(BogusError):
-                    if self.no_data(name[:depth], DS) or self.is_delegation(name[:depth]):
+                    if self.no_data(name[:depth], DS) or self.is_unsigned_zone(name[:depth]):
                         return name[:depth]
                 if not self._matching(name[:depth]) and self._hashing:
                     break  # each further name would cost a hash
