@@ -64,6 +64,15 @@ def test_any_signature_on_the_way_counts_but_only_for_its_dates(validating, worl
     assert judged(server, "www.good.zz") == "SERVFAIL"
 
 
+@pytest.mark.parametrize(
+    ("domain", "verdict"),
+    [(".", "insecure"), ("www.good.zz", "insecure"), ("ww.good.zz", "SERVFAIL")],
+)
+def test_a_time_server_is_a_domain_with_the_names_below_it(validating, world, domain, verdict):
+    server = validating(clock=world.clock(-400 * DAY), dnssec={"time_servers": [domain]})
+    assert judged(server, "www.good.zz") == verdict
+
+
 def test_a_sound_alias_of_a_time_server_may_lead_to_the_wrong_dates(validating, relay):
     relay.lies["ntp.plain.zz.", "A"] = made_up("ntp.plain.zz. 60 CNAME www.early.zz.")
     relay.lies["good.plain.zz.", "A"] = made_up("good.plain.zz. 60 CNAME other.good.zz.")

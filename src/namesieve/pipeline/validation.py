@@ -79,7 +79,7 @@ class RouteValidator:
         self.chain = Chain(route.trust, root, longest)
         self._route, self._clock = route, clock
         self._proofs = ProofCache(longest) if route.recurses else None
-        self._time_servers = tuple(f".{name}" for name in route.trust.time_servers)
+        self._time_servers = tuple(name and f".{name}" for name in route.trust.time_servers)
         self._next_clock_warning = 0.0
 
     async def check(
