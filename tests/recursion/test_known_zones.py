@@ -2,9 +2,12 @@
 
 import asyncio
 import gc
+import itertools
+from types import SimpleNamespace
 
 import pytest
 
+from namesieve.pipeline import pacer
 from namesieve.pipeline.nested import NestedLookup
 from tests.recursion.hierarchy import ONE, TWO, predates_edns, says, silent, simulated, truncates
 from tests.recursion.test_routes import reload
@@ -88,3 +91,24 @@ async def test_a_look_up_is_freed_without_the_garbage_collector(world, fault, rt
         finally:
             gc.enable()
         assert [item for item in left if item.lookups is server.serving.lookups] == []
+
+
+@simulated
+async def test_a_burst_waits_for_the_pacer_in_a_bounded_pile(world, monkeypatch):
+    """Each look at the time uses a quarter of a slice, so the burst comes faster than it goes."""
+    ticks = itertools.count(1, pacer.SLICE / 4)
+    monkeypatch.setattr(pacer, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    world.zone("a.example.", [ONE], ANY_NAME)
+    piles = []
+    async with world.resolver(limits={"queries_in_flight": 60}) as server:
+        await server.ask("first.a.example")
+
+        def watch(_, reply):
+            piles.append(len(server.serving.bootstrap.sources.pacer._waiting))
+            return reply
+
+        world.faults[ONE] = watch
+        outcomes = await server.ask_all([f"n{n}.a.example" for n in range(100)])
+    answered = [item.values == GOOD for item in outcomes]
+    assert (answered[:60], answered[-1]) == ([True] * 60, False)
+    assert 0 == piles[-1] < max(piles) <= 60
