@@ -16,8 +16,8 @@ from tests.recursion.hierarchy import (
     silent,
     simulated,
 )
-from tests.recursion.signing import one_name_nsec, one_name_nsec3, validating
-from tests.support.messages import errors, flags
+from tests.recursion.signing import one_name_nsec, one_name_nsec3, sign, validating
+from tests.support.messages import error_text, errors, flags
 from tests.support.network import Link
 from tests.support.simulation import now
 
@@ -265,3 +265,42 @@ async def test_an_answer_ends_the_back_off(world):
         assert (await server.ask(WWW, after=3)).status == "SERVFAIL"
         world.faults.clear()
         assert (await server.ask(WWW, after=6)).values == GOOD
+
+
+@simulated
+async def test_a_query_that_was_let_in_has_room_for_its_further_questions(world):
+    world.zone("b.example.", [TWO], f"ns.b.example. A {ONE}")
+    world.zone("a.example.", [ONE], ANY_NAME, servers=["ns.b.example."])
+    async with world.resolver(limits={"queries_in_flight": 1}) as server:
+        assert (await server.ask(WWW)).values == GOOD
+
+
+@simulated
+async def test_a_name_whose_further_question_had_no_room_is_not_held(world):
+    world.zone("c.example.", [THREE], f"ns.c.example. A {TWO}")
+    world.zone("b.example.", [TWO], f"ns.b.example. A {ONE}", servers=["ns.c.example."])
+    world.zone("a.example.", [ONE], ANY_NAME, servers=["ns.b.example."])
+    async with world.resolver(limits={"queries_in_flight": 1}) as server:
+        assert (await server.ask(WWW)).status == "SERVFAIL"
+        assert (await server.ask("ns.b.example")).values == [ONE]
+        assert (await server.ask(WWW)).values == GOOD
+
+
+@simulated
+async def test_a_server_whose_name_is_a_loop_of_aliases_has_no_address(world, caplog):
+    loop = ["n.b.example. CNAME longer.b.example.", "longer.b.example. CNAME n.b.example."]
+    world.zone("b.example.", [TWO], *loop)
+    world.zone("a.example.", [ONE], ANY_NAME, servers=["n.b.example."])
+    async with world.resolver() as server:
+        assert "too many aliases" in error_text((await server.ask(WWW)).reply)
+    assert "stopped" not in caplog.text
+
+
+@pytest.mark.parametrize("minimise", [True, False])
+@simulated
+async def test_a_ds_is_found_though_the_grandparents_server_has_the_zone_too(world, minimise):
+    world.zone("b.example.", [ONE])
+    world.zone("c.b.example.", [TLD], "www.c.b.example. A 192.0.2.1")
+    dnssec = {"trust_anchors": [sign(world, *world.zones)]}
+    async with world.resolver(recursion={"minimise": minimise}, dnssec=dnssec) as server:
+        assert "AD" in flags((await server.ask("www.c.b.example", want_dnssec=True)).reply)

@@ -34,6 +34,7 @@ cdef class Lookups:
     @cython.locals(entry=Entry, limits=Limits)
     cpdef Entry admit(self, bytes key, Message reply, long long received, bint may_keep, terms)
     cdef bint _wants_prefetch(self, Entry entry, long long now)
+    @cython.locals(room=cython.longlong)
     cdef _obstacle(
         self, bytes key, route, bytes question, Entry old, PendingLookup lookup, Waiter waiter,
         long long now,

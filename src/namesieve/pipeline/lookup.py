@@ -211,10 +211,12 @@ class Lookups:
         waiter: Waiter,
         now: int,
     ) -> Failure | None:
-        if self.waiting >= self._max_waiting or (
-            lookup is None and len(self.pending) >= self._max_waiting
-        ):
+        # New queries must leave room for the further questions of those that were let in.
+        room = self._max_waiting if waiter.parent is None else 2 * self._max_waiting
+        if self.waiting >= room or (lookup is None and len(self.pending) >= room):
             self._counters.drops["in_flight"] += 1
+            if waiter.budget is not None:
+                waiter.budget.is_cut_short = True
             return _OVERLOADED
         if waiter.budget is not None:
             try:

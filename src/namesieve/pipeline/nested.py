@@ -212,6 +212,8 @@ class NestedLookup(PendingLookup):
             if not entry.is_partial:
                 break
             name = entry.targets[-1]
+        else:
+            raise ResolutionError(codes.EDE_OTHER, "its name has too many aliases")
         records = entry.answer.records(question_for(name, rtype))
         ips = [address_text(r.rdata) for r in records if (r.section, r.type) == (ANSWER, rtype)]
         return None if entry.answer.rcode == NXDOMAIN else (ips, ttl)

@@ -139,7 +139,9 @@ class Recursor:
         holder = name.partition(".")[2] if qtype == DS else name  # DS is the parent's record
         delegation = self._delegations.closest(holder, clock.now()) or await self._primed_root()
         budget.deadline = budget.deadline or clock.now() + TIME_LIMIT
-        known, probes = delegation.zone, 0 if self.options.minimise else MAX_PROBES
+        # A bogus DS may be the child's word, from a server that skipped the parent (RFC 4035 4.2).
+        minimises = self.options.minimise or (qtype == DS and avoided)
+        known, probes = delegation.zone, 0 if minimises else MAX_PROBES
         above: Delegation | None = None  # which has referred a probe, and may not the whole name
         while True:
             probe = _next_probe(name, known, probes)
