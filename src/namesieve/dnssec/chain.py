@@ -3,7 +3,7 @@
 It asks for DS and DNSKEY records through a context, which has them validated like any answer.
 """
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Protocol
 
 import msgspec
@@ -57,7 +57,7 @@ class Context(Times, Protocol):
     async def fetch(self, name: Name, rtype: int) -> ValidatedAnswer:
         """Raises ResolutionError."""
 
-    async def take_turn(self) -> None:
+    def take_turn(self) -> Awaitable[None]:
         """Called before slow work, so that other queries can go first."""
 
 

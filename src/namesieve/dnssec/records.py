@@ -6,8 +6,6 @@ from collections.abc import Iterable
 
 from namesieve.wire import names
 from namesieve.wire.codes import IN, NSEC, RRSIG
-from namesieve.wire.names import read
-from namesieve.wire.octets import cut, lowered
 from namesieve.wire.scan import NAME_LAYOUTS, ResourceRecord, inner_names
 from namesieve.wire.text import type_name
 
@@ -22,17 +20,15 @@ SHA1, SHA256 = 1, 2
 DIGESTS = {SHA1: "sha1", SHA256: "sha256", 4: "sha384"}
 
 _SIGNATURE = struct.Struct("!HBBIIIH")
-_SIGNER_AT = _SIGNATURE.size
-_LENGTHS = [bytes([length]) for length in range(256)]
 _FIXED = struct.Struct("!HHI")
 
 
 def name_of(wire: bytes) -> Name:
     """Bytes after the name are ignored."""
-    wire, labels, offset = lowered(wire, len(wire)), [], 0
+    wire, labels, offset = wire.lower(), [], 0
     while length := wire[offset]:
         offset += length + 1
-        labels.append(cut(wire, offset - length, offset))
+        labels.append(wire[offset - length : offset])
     labels.reverse()
     return tuple(labels)
 
@@ -40,7 +36,7 @@ def name_of(wire: bytes) -> Name:
 def wire_of(name: Name) -> bytes:
     wire = b"\0"
     for label in name:
-        wire = _LENGTHS[len(label)] + label + wire
+        wire = len(label).to_bytes() + label + wire
     return wire
 
 
@@ -60,10 +56,10 @@ class Signature:
         fields: tuple[int, ...] = _SIGNATURE.unpack_from(data)
         self.type, self.algorithm, self.labels, self.ttl = fields[:4]
         self.expiration, self.inception, self.key_tag = fields[4:]
-        signer, end = read(data, _SIGNER_AT)
+        signer, end = names.read(data, _SIGNATURE.size)
         self.signer = name_of(signer)
-        self.head = cut(data, 0, _SIGNER_AT) + lowered(signer, len(signer))
-        self.value = cut(data, end, len(data))
+        self.head = data[: _SIGNATURE.size] + signer.lower()
+        self.value = data[end:]
         self.record = record
 
 

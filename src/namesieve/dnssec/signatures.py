@@ -59,16 +59,14 @@ def _candidates(
     rrset: RecordSet, zone: Name, keys: Keys, now: float
 ) -> list[tuple[Signature, Key]]:
     """The few pairs to try. Signatures that are within their dates come first."""
-    current: list[tuple[Signature, Key]] = []
-    others: list[tuple[Signature, Key]] = []
-    for signature in rrset.signatures:
-        is_fit = signature.signer == zone and len(zone) <= signature.labels <= len(rrset.name)
-        named = keys.get((signature.key_tag, signature.algorithm)) if is_fit else None
-        if named and algorithms.is_supported(signature.algorithm):
-            pairs = current if _is_current(signature, now) else others
-            for key in named[:MAX_TRIES]:
-                pairs.append((signature, key))
-    return (current + others)[:MAX_TRIES]
+    pairs = [
+        (signature, key)
+        for signature in sorted(rrset.signatures, key=lambda item: not _is_current(item, now))
+        if signature.signer == zone and len(zone) <= signature.labels <= len(rrset.name)
+        if algorithms.is_supported(signature.algorithm)
+        for key in keys.get((signature.key_tag, signature.algorithm), [])[:MAX_TRIES]
+    ]
+    return pairs[:MAX_TRIES]
 
 
 def _is_current(signature: Signature, now: float) -> bool:

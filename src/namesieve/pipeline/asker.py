@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Awaitable
 from typing import TYPE_CHECKING, Protocol
 
 import msgspec
@@ -39,7 +40,7 @@ class Asker(Protocol):
 
     async def ask(self, route: Route, name: str, rtype: int, flags: int) -> LookupResult: ...
 
-    async def take_turn(self) -> None:
+    def take_turn(self) -> Awaitable[None]:
         """Called before slow work, so that other queries can go first."""
 
     async def ask_apart(self, question: bytes) -> SourceAnswer | None: ...

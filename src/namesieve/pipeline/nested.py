@@ -175,8 +175,8 @@ class NestedLookup(PendingLookup):
 
     # The rest is for the recursor and the validator, which see this look-up as an `Asker`.
 
-    async def take_turn(self) -> None:
-        await self._sources.pacer.take_turn(self._place)
+    def take_turn(self) -> Awaitable[None]:
+        return self._sources.pacer.take_turn(self._place)
 
     async def ask(self, route: Route, name: str, rtype: int, flags: int) -> LookupResult:
         """A further question. Raises ResolutionError."""

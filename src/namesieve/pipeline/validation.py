@@ -41,17 +41,9 @@ class _Context:
     """One validation's view of its look-up."""
 
     def __init__(self, asker: Asker, route: Route, clock: Clock) -> None:
-        self.budget = asker.budget
-        self._asker, self._route, self._clock = asker, route, clock
-
-    def wall(self) -> float:
-        return self._clock.wall()
-
-    def now(self) -> float:
-        return self._clock.now()
-
-    async def take_turn(self) -> None:
-        await self._asker.take_turn()
+        self.budget, self.take_turn = asker.budget, asker.take_turn
+        self.wall, self.now = clock.wall, clock.now
+        self._asker, self._route = asker, route
 
     async def fetch(self, name: Name, rtype: int) -> ValidatedAnswer:
         text = names.to_text(wire_of(name))
@@ -199,8 +191,7 @@ async def _to_the_end(asker: Asker, found: SourceAnswer) -> SourceAnswer:
         seen.add(end)
         if (more := await asker.ask_apart(wire_of(end) + question[-4:])) is None:
             break
-        records, expires = found.records + more.records, min(found.expires, more.expires)
-        found = replace(found, rcode=more.rcode, records=records, expires=expires)
+        found = replace(found, rcode=more.rcode, records=found.records + more.records)
     return found
 
 

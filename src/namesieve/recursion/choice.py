@@ -61,7 +61,7 @@ class AddressChoice:
         left = [ip for ip in self.names if ip not in self.failures]
         if self._network.options.stepwise:
             return (servers.get(left[0], now), True) if left else (None, False)
-        untried = [ip for ip in left if ip not in self.tries] if self.tries else left
+        untried = [ip for ip in left if ip not in self.tries]
         if not untried or self._has_failed_enough():
             return None, False
         return servers.best(untried, self._delegation.zone, now)

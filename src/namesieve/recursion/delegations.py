@@ -4,7 +4,6 @@ from namesieve.recursion.options import RecursionOptions, Servers
 from namesieve.system.lru import Lru
 from namesieve.wire import names
 from namesieve.wire.codes import AAAA, ADDITIONAL, ANSWER, AUTHORITY, DS, IN, NS, NSEC, NSEC3, A
-from namesieve.wire.names import parent
 from namesieve.wire.scan import Message, ResourceRecord, set_type
 from namesieve.wire.text import address_text
 
@@ -129,7 +128,7 @@ class Delegations:
 
     def closest(self, name: str, now: float) -> Delegation | None:
         while (delegation := self._cuts.get(name, now)) is None and name:
-            name = parent(name)
+            name = names.parent(name)
         return delegation
 
     def add(self, delegation: Delegation) -> None:

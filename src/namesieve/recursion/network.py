@@ -41,8 +41,7 @@ class ZoneSlots:
         self.in_all -= 1
         if used := self._used.pop(zone) - 1:
             self._used[zone] = used
-        if self._queues:
-            self.call_next(zone)
+        self.call_next(zone)
 
     def join_queue(self, zone: str, turn: "asyncio.Future[None]") -> None:
         """`turn` completes when there may be room."""

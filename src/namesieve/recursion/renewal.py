@@ -83,11 +83,8 @@ class Renewals:
 
     def _missing_glue(self, old: Delegation) -> list[tuple[str, int]]:
         """The questions for servers inside the zone that have no address which we can reach."""
-        options, servers, now = (
-            self._network.options,
-            self._network.servers,
-            self._network.clock.now(),
-        )
+        network = self._network
+        options, servers, now = network.options, network.servers, network.clock.now()
         types = [A] * options.ipv4 + [AAAA] * options.ipv6
         return [
             (name, rtype)

@@ -2,7 +2,6 @@
 
 import math
 import random
-from collections.abc import Iterable
 
 from namesieve.system.address import PLAIN, Address
 from namesieve.system.lru import Lru
@@ -83,9 +82,9 @@ class NameServers:
             self._known.put(ip, server, now + REMEMBERED)
         return server
 
-    def best(self, ips: Iterable[str], zone: str, now: float) -> tuple[NameServer | None, bool]:
+    def best(self, ips: list[str], zone: str, now: float) -> tuple[NameServer, bool]:
         """Return the address to ask first, and whether it is in good standing."""
-        best, lowest = None, math.inf
+        best, lowest = ips[0], math.inf
         explores = random.random() < EXPLORE
         for ip in ips:
             server = self._known.get(ip, now)
@@ -99,7 +98,7 @@ class NameServers:
                 cost += 1000
             if cost < lowest:
                 best, lowest = ip, cost
-        return (None, False) if best is None else (self.get(best, now), lowest < 1000)
+        return self.get(best, now), lowest < 1000
 
     def wait_for(self, server: NameServer) -> float:
         if server.round_trip.smoothed:

@@ -136,7 +136,7 @@ class Recursor:
     ) -> Resolved | None:
         """Return None if a zone on the way turns out to have moved."""
         clock, budget = self._clock, context.budget
-        holder = name.partition(".")[2] if qtype == DS else name  # DS is the parent's record
+        holder = names.parent(name) if qtype == DS else name  # DS is the parent's record
         delegation = self._delegations.closest(holder, clock.now()) or await self._primed_root()
         budget.deadline = budget.deadline or clock.now() + TIME_LIMIT
         # A bogus DS may be the child's word, from a server that skipped the parent (RFC 4035 4.2).
