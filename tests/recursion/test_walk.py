@@ -149,6 +149,19 @@ async def test_aliases_and_glueless_servers_across_zones(world):
         assert (await server.ask("none.old.a.example")).status == "NXDOMAIN"
 
 
+@simulated
+async def test_a_server_in_a_known_zone_is_looked_up_first(world):
+    world.zone("b.example.", [TWO], f"ns.b.example. A {ONE}")
+    hosts = ["ns.b.example.", *(f"ns.far{n}.example." for n in range(9))]
+    for n in range(3):
+        world.zone(f"a{n}.example.", [ONE], f"www.a{n}.example. A 192.0.2.1", servers=hosts)
+    async with world.resolver() as server:
+        await server.ask("none.b.example")
+        for n in range(3):
+            assert (await server.ask(f"www.a{n}.example")).values == GOOD
+    assert not [question for question in world.asked() if "far" in question]
+
+
 @pytest.mark.parametrize("has_glue", [True, False])
 @pytest.mark.parametrize("ipv6", [True, False])
 @simulated

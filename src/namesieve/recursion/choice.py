@@ -129,10 +129,13 @@ class AddressChoice:
         if not wanted:
             return None
 
-        def rank(search: tuple[str, int]) -> tuple[bool, int, bool, int]:
+        def rank(search: tuple[str, int]) -> tuple[bool, int, bool, int, int]:
             name, rtype = search
             has_route = network.servers.has_route(rtype == AAAA, now)
-            return not has_route, self._effort[rtype] // _FAMILY_TURN, name in known, rtype
+            turn = self._effort[rtype] // _FAMILY_TURN
+            # Only the first search takes the nearest, or near and broken ones would use up all.
+            distance = 0 if self._searches else network.delegations.labels_unknown(name, now)
+            return not has_route, turn, name in known, rtype, distance
 
         if not options.stepwise:
             random.shuffle(wanted)

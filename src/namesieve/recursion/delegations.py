@@ -131,6 +131,11 @@ class Delegations:
             name = names.parent(name)
         return delegation
 
+    def labels_unknown(self, name: str, now: float) -> int:
+        """Those below the closest known zone. Each may cost a round trip."""
+        closest = self.closest(name, now)
+        return name.count(".") - (closest.zone.count(".") if closest else -1)
+
     def add(self, delegation: Delegation) -> None:
         self._cuts.put(delegation.zone, delegation, delegation.expires)
 
