@@ -189,4 +189,5 @@ def main():
             ROWS[row](lambda: pathlib.Path(tempfile.mkdtemp(dir=name)), options)
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -60,7 +60,7 @@ def call(server, verb, **arguments):
 def logged(server, count, client=""):
     def rows(search):
         with reading(server.service.settings.config.query_log_path) as log:
-            return list(log.rows_in_order(search))
+            return list(log.rows(search, in_order=True))
 
     until(lambda: len(rows(Search())) >= count)
     return rows(typed_search("", client, "", "", 0))

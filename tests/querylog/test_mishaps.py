@@ -33,7 +33,7 @@ def row(when, name):
 
 def found(**search):
     with reading("log") as view:
-        rows = list(view.rows_in_order(Search(**search)))
+        rows = list(view.rows(Search(**search), in_order=True))
         assert list(view.rows(Search(**search))) == rows[::-1]
     return rows
 

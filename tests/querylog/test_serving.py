@@ -27,7 +27,7 @@ CONFIG = 'state_dir = "state"\nblock = ["ads.example"]\nquery_log.enabled = true
 
 def logged():
     with reading(DATABASE) as log:
-        return list(log.rows_in_order(Search()))
+        return list(log.rows(Search(), in_order=True))
 
 
 def children_of(pid, module):

@@ -64,8 +64,8 @@ def test_every_search_agrees_with_a_plain_filter(log):
                 )
             ]
             assert list(view.rows(search)) == expected[::-1], search
-            assert list(view.rows_in_order(search)) == expected, search
-        assert list(view.rows_in_order(Search(after=1000))) == rows[700:]
+            assert list(view.rows(search, in_order=True)) == expected, search
+        assert list(view.rows(Search(after=1000), in_order=True)) == rows[700:]
 
 
 def test_the_overview_counts_by_time_name_and_client(log):
@@ -107,7 +107,7 @@ def test_a_reader_that_waits_keeps_its_rows_and_lets_the_files_stay_small(log):
     log.add([row(NOW, "first.example")] * 1000)
     with reading("log") as view:
         view.overview("1h", NOW)
-        searches = [view.rows(Search()), view.rows_in_order(Search())]
+        searches = [view.rows(Search()), view.rows(Search(), in_order=True)]
         assert [next(rows).id for rows in searches] == [1000, 1]
         for _ in range(40):
             log.add([row(NOW, "later.example")] * 500)

@@ -145,15 +145,16 @@ def _upgrade(db: sqlite3.Connection, version: int) -> None:
     for statement in _SCHEMA:
         db.execute(statement)
     db.execute("INSERT INTO progress VALUES (?, ?)", (summarised, last))
-    rows = "SELECT CAST(time AS INTEGER) / 60 * 60, id, id FROM queries WHERE id <= ? ORDER BY id"
-    db.execute(NOTE_MINUTES.format(rows), (summarised,))
+    if summarised:
+        rows = "SELECT CAST(time AS INTEGER) / 60 * 60, id, id FROM queries WHERE id <= ?"
+        db.execute(NOTE_MINUTES.format(f"{rows} ORDER BY id"), (summarised,))
     db.execute(f"PRAGMA user_version = {VERSION}")
 
 
-def open_to_read(path: str) -> sqlite3.Connection | None:
-    """Return None if nothing has been logged yet."""
+def open_to_read(path: str) -> sqlite3.Connection:
+    """If nothing has been logged yet, it is an empty log in memory."""
     if not os.path.exists(path):
-        return None
+        return _empty_log()
     _require_sqlite()
     try:
         return _open_read_only(path, "")
@@ -169,7 +170,7 @@ def open_to_read(path: str) -> sqlite3.Connection | None:
         raise
 
 
-def _open_read_only(path: str, options: str) -> sqlite3.Connection | None:
+def _open_read_only(path: str, options: str) -> sqlite3.Connection:
     uri = f"{pathlib.Path(path).absolute().as_uri()}?mode=ro{options}"
     db = sqlite3.connect(uri, uri=True, timeout=5)
     try:
@@ -180,7 +181,13 @@ def _open_read_only(path: str, options: str) -> sqlite3.Connection | None:
         db.close()
         raise
     db.close()
-    return None
+    return _empty_log()
+
+
+def _empty_log() -> sqlite3.Connection:
+    db = sqlite3.connect(":memory:", isolation_level=None)
+    _upgrade(db, 0)
+    return db
 
 
 @contextlib.contextmanager

@@ -85,31 +85,25 @@ class SearchStep(NamedTuple):
 
 
 class LogReader:
-    """Reads a log of any version. With no database it reads as an empty one.
+    """Reads a log of any version.
 
     It holds no transaction between two steps, as that would keep the writer from reusing its WAL.
     """
 
-    def __init__(self, db: sqlite3.Connection | None) -> None:
+    def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
-        self._version = self._last_id = self._summarised = 0
-        if db:
-            db.create_function("name_matches", 2, functools.lru_cache(1024)(name_matches))
-            with transaction(db, "DEFERRED"):
-                self._version, self._last_id = one(db, "PRAGMA user_version"), database.last_id(db)
-                self._summarised = database.last_summarised(db)
+        db.create_function("name_matches", 2, functools.lru_cache(1024)(name_matches))
+        with transaction(db, "DEFERRED"):
+            self._version, self._last_id = one(db, "PRAGMA user_version"), database.last_id(db)
+            self._summarised = database.last_summarised(db)
 
     def last_id(self) -> int:
         """As it was at the opening; no later row is read. It only falls with a new file."""
         return self._last_id
 
-    def rows(self, search: Search) -> Iterator[Row]:
-        """The newest come first, and few more are read than are taken."""
-        return (row for step in self.steps(search) for row in step.rows)
-
-    def rows_in_order(self, search: Search) -> Iterator[Row]:
-        """The oldest come first."""
-        return (row for step in self.steps(search, in_order=True) for row in step.rows)
+    def rows(self, search: Search, in_order: bool = False) -> Iterator[Row]:
+        """The newest come first, unless `in_order`. Few more are read than are taken."""
+        return (row for step in self.steps(search, in_order) for row in step.rows)
 
     def steps(self, search: Search, in_order: bool = False) -> Iterator[SearchStep]:
         """Each takes a moment, however large the log is and however few rows match."""
@@ -137,8 +131,8 @@ class LogReader:
             WHERE step = ?1 AND start BETWEEN ?2 AND ?3
             UNION ALL SELECT CAST(time AS INTEGER) / ?1 * ?1 AS start, verdict, count(*)
             FROM queries WHERE id > ?4 AND start BETWEEN ?2 AND ?3 GROUP BY start, verdict"""
-        with transaction(self._db, "DEFERRED") if self._db else contextlib.nullcontext() as db:
-            summarised = database.last_summarised(db) if db else 0
+        with transaction(self._db, "DEFERRED") as db:
+            summarised = database.last_summarised(db)
             totals = self._all(query, step, since, now, summarised)
             leaders = {kind: self._top(kind, top_step, since, now, summarised) for kind in _TOPS}
         verdicts: dict[str, int] = {}
@@ -179,7 +173,7 @@ class LogReader:
         """Those of the rows that may match."""
         if self._version < 2 and any(getattr(search, key, "") for key in LATER_COLUMNS):
             return range(0)
-        if not self._db or not (first := one(self._db, "SELECT min(id) FROM queries")):
+        if not (first := one(self._db, "SELECT min(id) FROM queries")):
             return range(0)
         if search.since:
             first = max(first, self._summarised_ids(search.since, _NO_END)[0])
@@ -194,16 +188,13 @@ class LogReader:
         return min(first or _NO_END, self._summarised + 1), last or 0
 
     def _all(self, query: str, *values: object) -> list[Any]:
-        return self._db.execute(query, values).fetchall() if self._db else []
+        return self._db.execute(query, values).fetchall()
 
 
 @contextlib.contextmanager
 def reading(path: str) -> Iterator[LogReader]:
-    db = None
     try:
-        yield LogReader(db := database.open_to_read(path))
+        with contextlib.closing(database.open_to_read(path)) as db:
+            yield LogReader(db)
     except sqlite3.Error as error:
         raise ConfigError(f"cannot read the query log {path}: {error}") from None
-    finally:
-        if db:
-            db.close()
