@@ -3,7 +3,6 @@
 import contextlib
 import gc
 import os
-import select
 import sqlite3
 import sys
 import time
@@ -21,7 +20,6 @@ from namesieve.system import children, files
 
 # Deleting writes many pages, so rows go in steps: early by this part of max_age, at most an hour.
 _EXPIRY_STEPS = 168
-_ATOMIC_WRITE = getattr(select, "PIPE_BUF", 4096)
 
 
 class Writer:
@@ -111,12 +109,7 @@ def _append_lines(path: str, rows: Iterable[Row]) -> None:
     with open(os.dup(1) if path == "-" else os.open(path, flags, 0o640), "wb") as file:
         if sys.platform != "win32":
             os.set_blocking(file.fileno(), True)
-        lines, start = msgspec.json.Encoder().encode_lines(objects), 0
-        while start < len(lines):  # a pipe mixes larger writes with those of other processes
-            end = max(lines.rfind(b"\n", start, start + _ATOMIC_WRITE), lines.index(b"\n", start))
-            file.write(lines[start : end + 1])
-            file.flush()
-            start = end + 1
+        file.write(msgspec.json.Encoder().encode_lines(objects))
 
 
 def _set_aside(path: str) -> None:
