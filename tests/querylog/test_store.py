@@ -11,6 +11,7 @@ from namesieve.querylog import reader, store
 from namesieve.querylog.reader import Search, reading
 from namesieve.querylog.rows import Row
 from namesieve.querylog.store import LogStore
+from namesieve.rules.clients import name_matches
 
 NOW = 1_900_000_800
 
@@ -66,6 +67,18 @@ def test_every_search_agrees_with_a_plain_filter(log):
             assert list(view.rows(search)) == expected[::-1], search
             assert list(view.rows(search, in_order=True)) == expected, search
         assert list(view.rows(Search(after=1000), in_order=True)) == rows[700:]
+
+
+def test_a_search_by_device_name_asks_python_only_about_likely_rows(log, monkeypatch):
+    devices = [None, "TV", "tv.lan", "tv.lan.x", "tv2", "x.tv", "t_", "9%", "Émile", "a\\b", "İ"]
+    log.add([row(NOW, "a.example")._replace(client_name=name) for name in devices])
+    asked = []
+    monkeypatch.setattr(reader, "name_matches", lambda *a: asked.append(a) or name_matches(*a))
+    with reading("log") as view:
+        for glob in [*(name.lower() for name in devices[1:]), "*", "t*", "*v", "*.lan", "é*"]:
+            found = [item.client_name for item in view.rows(Search(client_name=glob), True)]
+            assert found == [name for name in devices[1:] if name_matches(glob, name)]
+    assert {name for glob, name in asked if glob == "tv"} == {"TV", "tv.lan", "tv.lan.x"}
 
 
 def test_the_overview_counts_by_time_name_and_client(log):

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import sqlite3
 from collections.abc import Iterator
 from itertools import starmap
@@ -23,6 +24,14 @@ STEP_READS, STEP_FINDS = 50_000, 200
 _TOP_LENGTH = 10
 _NO_END = 2**62
 _EXACT = ("client", "verdict", "type", "dnssec", "client_mac", "client_id")
+# For each field of a search, what it asks of a row.
+_TESTS = {key: f"{key} = :{key}" for key in _EXACT} | {
+    "since": "time >= :since",
+    "name": "instr(name, :name)",
+    # A call into Python for each row would take most of the time, so LIKE rules out the most.
+    "client_name": """(client_name LIKE :like OR client_name LIKE :like || '.%')
+        AND name_matches(:client_name, client_name)""",
+}
 # For each top list, its column and which rows count.
 _TOPS = {
     "names": ("name", f"verdict != '{BLOCKED}'"),
@@ -107,15 +116,16 @@ class LogReader:
 
     def steps(self, search: Search, in_order: bool = False) -> Iterator[SearchStep]:
         """Each takes a moment, however large the log is and however few rows match."""
-        tests = {f"{key} = ?": getattr(search, key) for key in _EXACT}
-        tests |= {"time >= ?": search.since, "instr(name, ?)": search.name}
-        tests["client_name IS NOT NULL AND name_matches(?, client_name)"] = search.client_name
-        tests = {test: value for test, value in tests.items() if value}
-        query = f"""SELECT * FROM queries WHERE {" AND ".join(["id BETWEEN ? AND ?", *tests])}
+        values = msgspec.structs.asdict(search)
+        # LIKE knows the cases of ASCII alone. A Turkish dotted I is lowered to an i and a dot.
+        values["like"] = re.sub(r"\*|i?[^ -~]", "%", search.client_name)
+        tests = ["id BETWEEN :low AND :high", *(_TESTS[key] for key in _TESTS if values[key])]
+        query = f"""SELECT * FROM queries WHERE {" AND ".join(tests)}
             ORDER BY id {"ASC" if in_order else "DESC"} LIMIT {STEP_FINDS}"""
         ids = self._ids(search) if in_order else self._ids(search)[::-1]
         while part := ids[:STEP_READS]:
-            found = self._all(query, *sorted((part[0], part[-1])), *tests.values())
+            values["low"], values["high"] = sorted((part[0], part[-1]))
+            found = self._db.execute(query, values).fetchall()
             reached = found[-1][0] if len(found) == STEP_FINDS else part[-1]
             ids = ids[ids.index(reached) + 1 :]
             yield SearchStep(list(starmap(Row, found)), reached, len(ids))
