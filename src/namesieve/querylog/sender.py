@@ -23,7 +23,7 @@ log = logging.getLogger("namesieve")
 
 # A batch gathers for a moment at least. Each one writes a page, so they are kept further apart.
 GATHER_SECONDS = 0.25
-BATCH_SECONDS = 1.2
+BATCH_SECONDS = 1.5
 BATCH_ROWS = 20_000
 # Five seconds at 20,000 queries a second, and some 20 MB.
 MAX_BACKLOG = 100_000
