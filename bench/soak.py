@@ -266,10 +266,12 @@ def main():
     parser = argparse.ArgumentParser("python -m bench.soak", description=__doc__)
     parser.add_argument("--seconds", type=int, default=300, help="for each of the two phases")
     parser.add_argument("--rate", type=int, default=5000, help="queries a second")
+    parser.add_argument("--only", choices=("forwarding", "recursing"), help="one phase")
     options = parser.parse_args()
     machine.seal_network()
     print(machine.describe())
-    results = [soak(phase, options.rate, options.seconds) for phase in (forwarding, recursing)]
+    phases = [phase for phase in (forwarding, recursing) if options.only in (None, phase.__name__)]
+    results = [soak(phase, options.rate, options.seconds) for phase in phases]
     sys.exit(0 if all(results) else "the soak test has failed")
 
 
