@@ -217,7 +217,8 @@ def test_slow_names_that_take_every_stream_hold_up_no_other(server, remote):
 def test_a_server_that_closes_after_each_reply_gets_several_connections(serve, upstream):
     def once(item):
         item.answer()
-        item.connection.shutdown(socket.SHUT_WR)
+        with contextlib.suppress(OSError):  # namesieve may have hung up first
+            item.connection.shutdown(socket.SHUT_WR)
 
     upstream.hold()
     server = serve(upstreams=[f"tcp://{upstream.address}"])
