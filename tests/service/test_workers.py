@@ -131,7 +131,8 @@ def test_no_worker_stays_behind_in_a_reload(server, write, wakes):
 
     until(is_new)
     if wakes:
-        write("c.toml", "broken [")
+        # In one step, as the other worker may be reading, and an empty file is a valid config.
+        write("next.toml", "broken [").replace("c.toml")
         os.kill(sleeper, signal.SIGCONT)
     server.wait_for("being replaced")
     assert everywhere(server, "a.test") == {"10.0.0.2"}
