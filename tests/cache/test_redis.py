@@ -268,7 +268,13 @@ def test_sentinel_leads_to_the_new_master(serve, store, write):
             )
             store.close()
             names = (f"{n}.example" for n in range(10**6))
-            until(lambda: values(server.ask(next(names))) == ONE and len(replica.answers()) > 1, 30)
+
+            def stores_in_the_replica():
+                # Sentinel ends the connections of the replica's clients when it promotes it.
+                with contextlib.suppress(redis.ConnectionError):
+                    return values(server.ask(next(names))) == ONE and len(replica.answers()) > 1
+
+            until(stores_in_the_replica, 30)
 
 
 def test_three_instances_behind_dnsdist(launch, store, upstream, write):
