@@ -154,16 +154,9 @@ def test_one_writer_serves_all_workers_through_deaths_a_reload_and_the_end(launc
 
     os.kill(writer, signal.SIGKILL)
     os.kill(killed := workers().pop(), signal.SIGKILL)
-    until(lambda: len(workers() - {killed}) == 2)
+    until(lambda: len(workers() - {killed}) == 2 and writer_pid(pid) != writer)
     second = ask("second")
-
-    def is_accounted_for():
-        dropped = json.loads(run("stats", "-c", "c.toml", "--json").stdout)["drops"]["log"]
-        return dropped + sum(row.name in second for row in logged()) == len(second)
-
-    until(is_accounted_for)
-    server.ask("revives.test")
-    until(lambda: writer_pid(pid) not in (None, writer))
+    until(lambda: are_logged(second))
 
     write("c.toml", text + 'query_log.mask_clients = true\nquery_log.jsonl = "lines"')
     until(lambda: json.loads(run("stats", "-c", "c.toml", "--json").stdout)["reloads"]["ok"])

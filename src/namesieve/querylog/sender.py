@@ -183,6 +183,8 @@ class LogSender:
             if self._to_first:  # which counts what is lost from there on
                 _write_batch(self._to_first, batch, count)
                 return ""
+            if self._writer and self._writer.poll() is not None:  # a death at rest costs no rows
+                self._end_writer()
             writer = self._writer or children.spawn(
                 "namesieve.querylog.writer", stderr=subprocess.PIPE
             )
