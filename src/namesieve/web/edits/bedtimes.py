@@ -1,7 +1,8 @@
 """A bedtime is a group's rule that blocks `*` during a schedule.
 
 An older one is a second group, `kids-bedtime`, with the same clients, a schedule and the rule `*`.
-The API names both kinds so, and editing it turns the older into the newer.
+The API names both kinds so, and editing it turns the older into the newer. Only the older has
+lists and settings of its own, so giving it any turns it back.
 """
 
 from collections.abc import Mapping
@@ -17,7 +18,7 @@ from namesieve.web.edits.ruletables import (
     scope_of,
     tables_of,
 )
-from namesieve.web.edits.tables import drop, plain
+from namesieve.web.edits.tables import drop, plain, prune, put, table_at
 from namesieve.wire import names
 
 # What an older bedtime takes over from its group, for the names that stay allowed.
@@ -81,3 +82,18 @@ def convert_twin(document: Any, name: str) -> None:
     for table in list(tables_of(document, twin)):
         table["group"] = name
         table.setdefault("schedule", scope.schedule)
+
+
+def restore_twin(document: Any, name: str, inline: bool) -> None:
+    """Make a bedtime of this name a group again, if it is a rule."""
+    groups, owner = document.get("groups", {}), owner_of(document, name)
+    if name in groups or owner == DEFAULT_GROUP or owner not in groups:
+        return
+    scope = Scope(owner, None, bedtime_schedule(document, str(owner)))
+    tables = [table for table in document["rules"] if scope_of(table) == scope]
+    values = {key: plain(groups[owner].get(key)) for key in SHARED_KEYS}
+    for effect in EFFECTS:
+        values[effect] = [str(rule) for table in tables for rule in table.get(effect, ())] or None
+    prune(document, "rules", lambda table: scope_of(table) == scope)
+    for key, value in {**values, "schedule": scope.schedule}.items():
+        put(table_at(document, ("groups", name), inline), key, value)

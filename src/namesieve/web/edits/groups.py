@@ -16,6 +16,7 @@ from namesieve.web.edits.bedtimes import (
     bedtime_schedule,
     convert_twin,
     owner_of,
+    restore_twin,
     twin_of,
 )
 from namesieve.web.edits.ruletables import (
@@ -84,6 +85,7 @@ def set_clients(document: Any, name: str, clients: list[str], inline: bool) -> N
 
 def set_group(document: Any, change: SetGroup, inline: bool) -> None:
     name = change.name
+    restore_twin(document, name, inline)
     require_group(document, name)
     if change.clients is not UNSET:
         set_clients(document, name, change.clients, inline)

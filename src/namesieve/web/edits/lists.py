@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 from namesieve.config.schema import ListConfig
 from namesieve.errors import ConfigError, shown_url
 from namesieve.web.changes import AddList, RemoveList, ScheduleList
+from namesieve.web.edits.bedtimes import restore_twin
 from namesieve.web.edits.groups import give_lists, keeping_others_lists, named_lists
 from namesieve.web.edits.tables import append_table, prune, put
 
@@ -29,6 +30,7 @@ def add_list(document: Any, change: AddList, lists: list[ListConfig], inline: bo
     if not (group and name):
         append_table(document, "lists", values)
         return
+    restore_twin(document, group, inline)
     wanted = [*named_lists(document, group), name]
     with keeping_others_lists(document, group, inline):
         append_table(document, "lists", values)

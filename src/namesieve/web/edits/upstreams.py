@@ -5,6 +5,7 @@ from typing import Any
 from namesieve.errors import ConfigError, shown_url
 from namesieve.system.address import parse_upstream
 from namesieve.web.changes import SetUpstreams
+from namesieve.web.edits.bedtimes import restore_twin
 from namesieve.web.edits.groups import put_in_group, require_group
 from namesieve.web.edits.tables import drop, path_of_name, put, table_at, value_at
 
@@ -40,6 +41,7 @@ def set_upstreams(document: Any, change: SetUpstreams, inline: bool) -> None:
         texts = [_restored(text.strip(), stored) for text in change.upstreams if text.strip()]
         texts = list(dict.fromkeys(texts))
     if change.of == "group":
+        restore_twin(document, path[1], inline)
         require_group(document, path[1])
         put_in_group(document, path[1], "upstreams", texts, inline)
     elif texts is None:
