@@ -14,7 +14,7 @@ from namesieve.config.settings import load
 from namesieve.config.source import Source
 from namesieve.config.watch import Watch
 from namesieve.errors import ConfigError
-from namesieve.lists.decode import open_bytes
+from namesieve.lists.decode import read_bytes
 from namesieve.lists.store import ListStore
 from namesieve.service import password
 from namesieve.system import archives, host
@@ -67,8 +67,7 @@ def _zip_of(source: Source) -> tuple[bytes, list[str]]:
     with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(layout.MANIFEST, msgspec.json.encode(manifest))
         for name, file in members.items():
-            with open_bytes(file) as content:
-                archive.writestr(name.encode(errors="replace").decode(), content.read())
+            archive.writestr(name.encode(errors="replace").decode(), read_bytes(file))
     return packed.getvalue(), list(members.values())
 
 

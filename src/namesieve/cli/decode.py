@@ -8,7 +8,7 @@ import click
 
 from namesieve.cli.terminal import echo, echo_json
 from namesieve.errors import ConfigError, WireError
-from namesieve.lists.decode import open_bytes, read_text
+from namesieve.lists.decode import read_bytes, read_text
 from namesieve.wire import display
 from namesieve.wire.dissect import Field, dissect
 from namesieve.wire.scan import Message, scan
@@ -59,13 +59,9 @@ def _messages(words: tuple[str, ...]) -> list[bytes]:
     text = " ".join(words)
     is_piped = text in ("", "-")
     if is_piped or os.path.isfile(text):
-        if is_piped:
-            if not text and sys.stdin.isatty():
-                raise click.UsageError("give the message as hex digits, a file or standard input")
-            raw = sys.stdin.buffer.read()
-        else:
-            with open_bytes(text) as file:
-                raw = file.read()
+        if not text and sys.stdin.isatty():
+            raise click.UsageError("give the message as hex digits, a file or standard input")
+        raw = sys.stdin.buffer.read() if is_piped else read_bytes(text)
         # Each of a header's four counts starts with a zero byte, and hex digits hold none.
         is_marked = raw.startswith((b"\xff\xfe", b"\xfe\xff", b"\x1f\x8b"))
         is_wide = re.fullmatch(rb"\0?([\s!-~]\0)*[\s!-~]?", raw)

@@ -28,7 +28,7 @@ from namesieve.config.source import Document, Source, is_json, read
 from namesieve.config.validate import join_dotted
 from namesieve.config.watch import Watch
 from namesieve.errors import ConfigError, NamesieveError
-from namesieve.lists.decode import open_bytes
+from namesieve.lists.decode import read_bytes
 from namesieve.lists.store import ListStore
 from namesieve.service.control import contacts
 from namesieve.service.offer import CheckIn
@@ -196,17 +196,12 @@ def _rewrite(
     path, folder = os.path.realpath(source.path or ""), os.path.dirname(source.path or "")
     try:
         for name, origin in files.items():
-            write_file(os.path.join(folder, name), _bytes_of(origin), mode=0o644)
+            write_file(os.path.join(folder, name), read_bytes(origin), mode=0o644)
         with contextlib.closing(ListStore()) as store:
             load_to_serve(source, store, text=text)
-        content = saved_like(_bytes_of(path) if document.path else b"", text)
+        content = saved_like(read_bytes(path) if document.path else b"", text)
         if document.path:
             echo(printable(f"the earlier config is kept as {keep_aside(path, reason)}"))
         write_file(path, content)
     except OSError as error:
         raise ConfigError(f"cannot write beside {path}: {error.strerror}; try sudo") from None
-
-
-def _bytes_of(path: str) -> bytes:
-    with open_bytes(path) as file:
-        return file.read()

@@ -134,3 +134,8 @@ def _unreadable(path: str, error: Exception) -> ConfigError:
             f"cannot read {path}: {error.strerror}; let the user {user_name()} read it"
         )
     return ConfigError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}")
+
+
+def read_bytes(path: str) -> bytes:
+    with open_bytes(path) as file:
+        return file.read()

@@ -265,7 +265,7 @@ class Recursor:
 
     async def _prime(self) -> None:
         """Ask the hints for the root's own list of its servers (RFC 9609)."""
-        context = _PrimingContext(self._clock.now() + TIME_LIMIT)
+        context = RootContext(self._clock.now() + TIME_LIMIT)
         question = ZoneQuestion(self.network, context, self._hints, "", NS)
         step = trouble = None
         try:
@@ -291,10 +291,10 @@ class Recursor:
             self._prime_at = max(root.expires, self._checked + 60)
 
 
-class _PrimingContext:
-    """Priming is done for no one client, and needs no further question."""
+class RootContext:
+    """For a question to the root that is no client's. It needs no further question."""
 
-    def __init__(self, deadline: float) -> None:
+    def __init__(self, deadline: float = 0.0) -> None:
         self.budget = Budget()
         self.budget.deadline = deadline
 

@@ -20,7 +20,7 @@ from namesieve.config.settings import Settings, load_to_serve
 from namesieve.config.source import Document, Source, is_json, read
 from namesieve.config.watch import Watch
 from namesieve.errors import ConfigError
-from namesieve.lists.decode import open_bytes, read_text
+from namesieve.lists.decode import read_bytes, read_text
 from namesieve.lists.store import ListStore
 from namesieve.querylog.reader import Search, reading
 from namesieve.reports.lists import list_report
@@ -197,10 +197,7 @@ class Editor:
             raise ConfigError(f"a flag sets {key}, and beats the config; start without that flag")
 
     def _bytes(self) -> bytes | None:
-        if not os.path.exists(self._path):
-            return None
-        with open_bytes(self._path) as file:
-            return file.read()
+        return read_bytes(self._path) if os.path.exists(self._path) else None
 
     def _text(self, raw: bytes | None) -> str:
         return _NEW_FILE if raw is None else read_text(self._path)

@@ -16,7 +16,7 @@ from starlette.responses import Response
 
 from namesieve.backup.packing import require_within_limits
 from namesieve.errors import ConfigError
-from namesieve.lists.decode import open_bytes, require_file
+from namesieve.lists.decode import read_bytes, require_file
 from namesieve.service.offer import HOLD_SECONDS, MAX_TEXT, CheckIn
 from namesieve.web.openapi import ZIP
 
@@ -78,8 +78,7 @@ def _zip_of(paths: dict[str, str]) -> tuple[bytes, str]:
     require_within_limits(list(paths.values()), "a follower's copy", "serve the large ones by URL")
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
         for name, path in sorted(paths.items()):
-            with open_bytes(path) as file:
-                content = _with_relative_paths(file.read(), os.path.dirname(path))
+            content = _with_relative_paths(read_bytes(path), os.path.dirname(path))
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 1)
     return packed.getvalue(), hashlib.sha256(packed.getbuffer()).hexdigest()
 

@@ -10,8 +10,7 @@ from namesieve.errors import ResolutionError, UpstreamError, WireError
 from namesieve.pipeline.counters import Counters
 from namesieve.pipeline.lookup import Lookups
 from namesieve.recursion.options import RecursionOptions
-from namesieve.recursion.walk import INTERCEPTED, Recursor
-from namesieve.recursion.zone import Step
+from namesieve.recursion.walk import INTERCEPTED, Recursor, RootContext
 from namesieve.rules.routes import DOTLESS
 from namesieve.rules.rule import Route
 from namesieve.rules.trust import TrustPolicy
@@ -19,13 +18,12 @@ from namesieve.service.bootstrap import Bootstrap
 from namesieve.service.doctor.finding import NOTE, OK, WRONG, Finding
 from namesieve.service.doctor.keys import KeyEvidence, top_zone
 from namesieve.system.address import ENCRYPTED, RECURSIVE, Address, is_private
-from namesieve.system.budget import Budget
 from namesieve.system.clock import Clock
 from namesieve.upstream.link import Dialer
 from namesieve.upstream.pool import Pool
 from namesieve.upstream.replies import failure_in
 from namesieve.upstream.transports import ask
-from namesieve.wire.codes import CD, DNSKEY, EDE_OTHER, NS, RD, SOA, A
+from namesieve.wire.codes import CD, DNSKEY, NS, RD, SOA, A
 from namesieve.wire.query import Request, question_for
 from namesieve.wire.scan import Message, ResourceRecord
 
@@ -132,7 +130,7 @@ class UpstreamTrial:
         if not top_zone(trust):
             at_hints = Recursor(options, self._dialer, primes=False)
             try:
-                resolved = await at_hints.resolve("", DNSKEY, _RootOnly())
+                resolved = await at_hints.resolve("", DNSKEY, RootContext())
                 findings.append(self._keys.judge(str(RECURSIVE), resolved.records, trust))
             except (ResolutionError, WireError) as error:
                 findings.append(_no_keys(str(RECURSIVE), error, trust))
@@ -149,19 +147,6 @@ class UpstreamTrial:
             return Finding("port 53", OK, "no query goes to the internet on port 53")
         text = f"whether the network intercepts queries to {', '.join(exposed)} is not tested"
         return Finding("port 53", NOTE, text, "`doctor --recursive` tests it, and DoT avoids it")
-
-
-class _RootOnly:
-    """A walk that may ask no further question."""
-
-    def __init__(self) -> None:
-        self.budget = Budget()
-
-    async def addresses(self, name: str, rtype: int) -> None:
-        raise ResolutionError(EDE_OTHER, "the hints lack its address")
-
-    def note_step(self, step: Step) -> None:
-        pass
 
 
 def _round_trip(subject: str, seconds: float, has_handshake: bool) -> Finding:
