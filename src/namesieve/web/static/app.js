@@ -106,8 +106,9 @@ function choosePause() {
 const ENDLESS = 2 ** 31 - 1; // seconds, as in config/units.py
 
 async function updateNotices() {
+  const mine = current;
   const { paused_until: until, reload_error: error, reloads, following } = await get("stats");
-  if (!current) return;
+  if (!current || current !== mine) return; // an earlier page's count would have this one drawn again
   // After an edit by hand the page is drawn again, unless that would lose what is being typed.
   const isTyping = [...document.querySelectorAll("main input")].some((input) => input.type !== "checkbox" && !input.hidden && input.value);
   current.reloads ??= reloads.ok + reloads.failed;

@@ -1,6 +1,6 @@
 import { get, post } from "./api.js";
 import { applyChange, lockedNotice } from "./changes.js";
-import { badge, button, closeDialog, empty, facts, fill, form, h, select, showDialog, toast } from "./dom.js";
+import { badge, button, closeDialog, empty, facts, fill, form, h, isInUse, select, showDialog, toast } from "./dom.js";
 import { duration, moment, number } from "./format.js";
 import { timeBadges } from "./ruling.js";
 
@@ -39,7 +39,7 @@ export async function devicesPage(page) {
   async function update(isForced) {
     const next = await get("devices");
     const isSame = report && JSON.stringify({ ...next, now: Math.floor(next.now / 60) }) === JSON.stringify({ ...report, now: Math.floor(report.now / 60) });
-    if (!isForced && (isSame || body.querySelector(":focus-visible"))) return;
+    if (!isForced && (isSame || isInUse(body))) return;
     report = next;
     draw();
   }

@@ -30,12 +30,15 @@ export const select = (attributes, choices) => h("select", attributes, choices.m
 export const checkbox = (attributes, ...text) => h("label.check", h("input", { type: "checkbox", ...attributes }), h("span", text));
 export const lines = (text) => text.split("\n").map((line) => line.trim()).filter(Boolean);
 
-/** Draw only what is new, and never from under the keyboard's focus. */
+/** Drawing it again would lose the keyboard's place, or a click that has begun. */
+export const isInUse = (element) => element.querySelector(":focus-visible, :active");
+
+/** Draw only what is new. */
 export function redrawing(element, draw) {
   let shown;
   return (data) => {
     const text = JSON.stringify(data);
-    if (text === shown || element.querySelector(":focus-visible")) return;
+    if (text === shown || isInUse(element)) return;
     shown = text;
     fill(element, draw(data));
   };

@@ -1,6 +1,6 @@
 import { get, post } from "./api.js";
 import { chart } from "./chart.js";
-import { badge, button, card, empty, facts, fill, form, h, toast } from "./dom.js";
+import { badge, button, card, empty, facts, fill, form, h, isInUse, toast } from "./dom.js";
 import { explain } from "./explain.js";
 import { clientLabel, counted, duration, number, percent } from "./format.js";
 import { logIsOff } from "./queries.js";
@@ -22,7 +22,7 @@ export async function overviewPage(page, parameters) {
 
   async function update() {
     const [overview, stats] = await Promise.all([get("overview", { period }), get("stats")]);
-    if (body.querySelector(":focus-visible")) return; // or the keyboard would lose its place
+    if (isInUse(body)) return;
     const hint = !stats.lists.length && h("p.card", "No blocklist is in use yet. ", h("a", { href: "#/start" }, "Set up filtering"));
     fill(body, hint, tiles(overview, stats), activity(overview, stats), tops(overview), h("div.columns", upstreams(stats), cache(stats)));
   }

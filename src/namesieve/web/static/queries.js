@@ -1,5 +1,5 @@
 import { get } from "./api.js";
-import { badge, button, empty, fill, h, select, toast } from "./dom.js";
+import { badge, button, empty, fill, h, isInUse, select, toast } from "./dom.js";
 import { explain } from "./explain.js";
 import { clientLabel, milliseconds, moment } from "./format.js";
 
@@ -93,7 +93,7 @@ export async function queriesPage(page, parameters) {
   });
   await startSearch().catch(showProblem);
   // Rows stay put while the user reads further down, or walks them by keyboard.
-  const update = () => newest !== null && isLive && scrollY < 200 && !rows.querySelector(":focus-visible") && loadNewer();
+  const update = () => newest !== null && isLive && scrollY < 200 && !isInUse(rows) && loadNewer();
   return { update, seconds: 1, keepsState: true };
 }
 
