@@ -8,6 +8,12 @@ from tests.support.programs import need
 TOKEN = "the-token"
 
 
+def edit_by_hand(server, text):
+    """In one step, as an empty file is a valid config."""
+    (new := server.path.with_suffix(".new")).write_text(text)
+    new.replace(server.path)
+
+
 @pytest.fixture
 def with_web(serve, monkeypatch):
     """Start a server with its dashboard. Its `http` is a client that has the token."""
@@ -39,7 +45,8 @@ def visit():
         # No name resolves, so the browser's own services reach nobody.
         flags = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]
         flags.append("--disable-gpu")  # its emulation takes more CPU than the pages do
-        browser = playwright.chromium.launch(executable_path=need("chromium"), args=flags)
+        program = need("chromium-headless-shell")  # the whole browser takes seconds to start
+        browser = playwright.chromium.launch(executable_path=program, args=flags)
         expect.set_options(timeout=20_000)
 
         def log_in(server, link=None, **options):
