@@ -43,17 +43,24 @@ CONFIGS = [
 ]
 
 
+@pytest.fixture(scope="module")
+def validator():
+    kind = jsonschema.validators.validator_for(config_schema())
+    kind.check_schema(config_schema())
+    return kind(config_schema())
+
+
 @pytest.mark.parametrize("text", CONFIGS, ids=list(map(str, range(len(CONFIGS)))))
-def test_every_config_loads_and_fits_the_schema(text, write, certificates):
+def test_every_config_loads_and_fits_the_schema(text, write, certificates, validator):
     for name in ("games.txt", "blocked.txt", "lab.zone", "db.192", "dnsmasq.leases"):
         write(name, "")
     shutil.copy(certificates.cert, "fullchain.pem")
     shutil.copy(certificates.key, "privkey.pem")
     assert Loaded(write("c.toml", text), state_dir="state").settings.warnings == []
     values = msgspec.to_builtins(tomllib.loads(text))
-    jsonschema.validate(values, config_schema())
+    validator.validate(values)
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate({**values, "cache": {"sise": 1}}, config_schema())
+        validator.validate({**values, "cache": {"sise": 1}})
 
 
 def test_the_readmes_commands_print_what_it_shows(tmp_path):
@@ -70,6 +77,7 @@ def test_the_readmes_commands_print_what_it_shows(tmp_path):
         ready upstream
         echo nameserver 127.0.0.2 > resolv.conf && mount --bind resolv.conf /etc/resolv.conf
         {commands}
+        until grep -rqs --include='queries.sqlite*' example.org .; do sleep 0.05; done
         until namesieve log 2>&1 | grep example.org; do sleep 0.05; done
         {{ {typed}; }} > shown
     """

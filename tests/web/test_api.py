@@ -8,10 +8,11 @@ import httpx2
 import pytest
 
 from namesieve import StartError
+from tests.support.commands import run_here
 from tests.support.messages import errors, until, values
 from tests.support.programs import need
-from tests.support.running import run
 from tests.support.upstream import free_port
+from tests.web.conftest import edit_by_hand
 
 CONFIG = """# My own words.
 block = [
@@ -116,7 +117,7 @@ def test_reading_and_metrics(with_web, write):
         reply = server.http.get(path)
         assert (reply.status_code, bool(reply.json()["error"])) == (400, True)
 
-    metrics = httpx2.get(server.url + "metrics").text
+    metrics = httpx2.get(server.url + "metrics", timeout=30).text
     assert 'namesieve_queries_total{type="A",verdict="blocked"} 1.0' in metrics
     assert 'namesieve_query_duration_seconds_bucket{le="+Inf"} 3.0' in metrics
     assert 'namesieve_list_rules{list="ads"} 1.0' in metrics
@@ -138,8 +139,9 @@ def test_rules_apply_at_once_and_comments_stay(with_web):
         )
         assert (blocked(server, name), blocked(server, name, source="127.0.0.2")) == (True, False)
     change(server, op="add_rule", effect="block", name="b.example")
-    change(server, op="add_rule", effect="allow", name="b.example", duration="2s")
+    change(server, op="add_rule", effect="allow", name="b.example", duration="1h")
     assert not blocked(server, "b.example")
+    server.clock.wall = lambda: time.time() + 7200
     until(lambda: blocked(server, "b.example"))
     change(server, op="remove_rule", effect="block", rule="b.example")
     assert not blocked(server, "b.example")
@@ -168,7 +170,7 @@ def test_a_short_block_ends_an_allow_that_it_cannot_overrule(with_web):
 def test_a_bad_or_outdated_change_writes_nothing(with_web):
     server = with_web(CONFIG + '[records]\n"a.test" = "10.0.0.1"\n')
     revision = server.http.get("config").json()["revision"]
-    server.path.write_text(text := server.path.read_text() + "# by hand\n")
+    edit_by_hand(server, text := server.path.read_text() + "# by hand\n")
     assert (
         change(server, revision, op="add_record", pattern="b.test", value="10.0.0.2").status_code
         == 409
@@ -203,7 +205,7 @@ def test_with_no_config_the_first_change_makes_one_and_json_is_left_alone(
 ):
     monkeypatch.setenv("NAMESIEVE_TOKEN", "t")
     flags = ["-c", write("config.json", '{"requestsToForge": []}')] * is_json
-    server = launch("-p0", "-s", "127.0.0.1:9", "--web", "127.0.0.1:0", *flags)
+    server = launch("-p0", "-s", "127.0.0.1:9", "--web", f"127.0.0.1:{free_port()}", *flags)
     url = server.wait_for(r"dashboard +(\S+)")[1] + "api/v1/change"
     body = {"change": {"op": "add_record", "pattern": "*.test", "value": "10.0.0.1"}}
     reply = httpx2.post(url, json=body, headers={"authorization": "Bearer t"}, timeout=30)
@@ -230,7 +232,7 @@ def test_a_masked_client_keeps_its_group_and_everyone_means_every_group(with_web
     assert server.http.get("explain", params=asked).json()["action"] == "blocked"
     assert (
         "0 of 1"
-        in run(
+        in run_here(
             "check", "--replay", "-c", server.path, "--state-dir", "state", "-s", "127.0.0.1:9"
         ).stdout
     )

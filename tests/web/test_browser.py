@@ -3,6 +3,7 @@ from playwright.sync_api import expect
 from namesieve.config.units import ENDLESS
 from tests.support.messages import errors, until, values
 from tests.support.site import Site
+from tests.web.conftest import edit_by_hand
 
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -32,7 +33,8 @@ def test_find_a_blocked_query_read_why_and_allow_it(with_web, visit, write):
     expect(dialog).to_contain_text("<img")
     page.keyboard.press("Escape")
     for name, text in (("Overview", "onerror"), ("Lists", MARKUP), ("Rules", "shop.ads.example")):
-        page.get_by_role("link", name=name).click()
+        (link := page.get_by_role("link", name=name)).click()
+        expect(link).to_have_attribute("aria-current", "page")
         expect(page.locator("main")).to_contain_text(text)
         assert page.locator("main img").count() == 0
 
@@ -75,7 +77,7 @@ def test_lists_records_and_pause_on_a_phone(with_web, visit):
         page.get_by_role("button", name="Add").click()
         expect(page.locator("main")).to_contain_text(shown)
     assert values(server.ask("nas.test")) == ["10.0.0.5"]
-    server.path.write_text(server.path.read_text().replace("nas.test", "by-hand.test"))
+    edit_by_hand(server, server.path.read_text().replace("nas.test", "by-hand.test"))
     expect(page.locator("main")).to_contain_text("by-hand.test")
     for name in page.locator("nav a").all_inner_texts():
         (link := page.locator("nav").get_by_role("link", name=name)).click()

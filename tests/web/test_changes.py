@@ -68,6 +68,12 @@ def test_edits_fit_any_layout_and_keep_its_comments(text):
     assert [text.count(f"# {letter}") for letter in "abc"] == [1, 1, 1]
 
 
+def test_the_next_edit_drops_a_rule_that_has_ended():
+    text = edited("", AddRule("allow", "a.example", duration="1h"), [], 0)
+    text = edited(text, AddRule("block", "b.example"), [], 3601)
+    assert tomllib.loads(text) == {"rules": [{"block": ["b.example"]}]}
+
+
 def test_a_removal_takes_only_its_own_entry_and_no_comment():
     text = """block = [
         "a.example", "b.example", # both "are" trackers

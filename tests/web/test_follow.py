@@ -2,6 +2,7 @@
 
 import asyncio
 import pathlib
+import re
 import tomllib
 
 import httpx2
@@ -17,8 +18,11 @@ from namesieve.service.doctor.running import describe_servers
 from namesieve.service.firstserver import FirstServer
 from namesieve.service.offer import CheckIn
 from namesieve.upstream.locate import by_system
+from tests.support.commands import run_here
 from tests.support.messages import errors, status, until, values
 from tests.support.running import run
+from tests.support.upstream import free_port
+from tests.web.conftest import edit_by_hand
 
 FIRST = """
 block = ["inline.example"]
@@ -86,9 +90,9 @@ def test_from_the_follow_command_to_promotion(with_web, serve, write, certificat
     own = 'listen = ["127.0.0.1:0"]\nstate_dir = "second"\nupstreams = ["127.0.0.1:9"]\n'
     second = serve(own)
     command = ["follow", f"{first.url}#dns.test", "-c", second.path]
-    assert "follow_ca names" in run(*command, input=token).stderr
+    assert "follow_ca names" in run_here(*command, input=token).stderr
     command += ["--ca", certificates.cert]
-    assert "itself" in run(*command, "--state-dir", "state", input=token).stderr
+    assert "itself" in run_here(*command, "--state-dir", "state", input=token).stderr
     assert second.path.read_text() == own
     assert "now follows" in run(*command, input=token).stdout
     assert stats(second)["following"]["in_step_since"]
@@ -125,7 +129,7 @@ def test_from_the_follow_command_to_promotion(with_web, serve, write, certificat
     until(lambda: blocked(second, "more.example"))
 
     # A slip in the first's file changes nothing, and its pauses still come.
-    first.path.write_text("block = [")
+    edit_by_hand(first, "block = [")
     until(lambda: first.service.reload_error)
     first.http.post("pause", json={"duration": "1h", "client": "127.0.0.5"})
     until(lambda: not blocked(second, "ads.example", source="127.0.0.5"))
@@ -159,11 +163,10 @@ def test_from_the_follow_command_to_promotion(with_web, serve, write, certificat
 
 
 def test_the_follow_command_says_when_the_copy_cannot_be_used(with_web, serve):
-    second = serve('listen = ["127.0.0.1:0"]\nstate_dir = "second"\nupstreams = ["127.0.0.1:9"]\n')
-    port = second.service.addresses[0].port
-    second.reload(second.path.read_text().replace(":0", f":{port}"))
-    first = with_web(upstreams=[f"127.0.0.1:{port}"])
-    result = run("follow", first.url, "-c", second.path, input=first.token)
+    place = f"127.0.0.1:{free_port()}"
+    second = serve(f'listen = ["{place}"]\nstate_dir = "second"\nupstreams = ["127.0.0.1:9"]\n')
+    first = with_web(upstreams=[place])
+    result = run_here("follow", first.url, "-c", second.path, input=first.token)
     assert result.returncode
     assert "would be a loop" in result.stderr
     assert "queries are refused" in result.stderr
@@ -173,7 +176,7 @@ def test_the_follow_command_keeps_what_this_machine_needs(with_web, write):
     first = with_web()
     own = 'state_dir = "second"\nuser = "nobody"\nredis = "unix:///run/redis.sock"\n'
     (path := write("second.toml", own + 'block = ["old.example"]\n')).chmod(0o644)
-    result = run("follow", first.url, "-c", path, input=first.token)
+    result = run_here("follow", first.url, "-c", path, input=first.token)
     assert path.read_text().startswith(own + "follow = ")
     assert path.stat().st_mode & 0o777 == 0o644  # or that user could never reload it
     assert "any user can read the token" in result.stderr
@@ -221,16 +224,19 @@ def test_both_dashboards(with_web, visit):
         assert first.url.rstrip("/") in second.http.post(route, json=body).json()["error"]
     history = second.http.get("history").text
     assert ("follow_token" in history, token in history) == (True, False)
-    assert "namesieve_in_step 1" in httpx2.get(second.url + "metrics").text
+    assert "namesieve_in_step 1" in httpx2.get(second.url + "metrics", timeout=30).text
     # So there is no chain, no loop, and no server that follows itself.
     assert "itself a follower" in second.http.post("follow/news", json={}).json()["error"]
-    assert httpx2.post(first.url + "api/v1/follow/files").status_code == 401
+    assert httpx2.post(first.url + "api/v1/follow/files", timeout=30).status_code == 401
 
     # A pause with no end must not outlast a first server that is away.
     first.http.post("pause", json={"duration": ENDLESS})
     expect(other.locator("#notices")).to_contain_text("paused until you resume it")
+    until(lambda: states(first) == ["in step"])  # its question is open, so its leaving is seen
     second.reload('follow = "http://127.0.0.1:9"\nfollow_token = "any"')
-    expect(other.locator("#notices")).to_contain_text("The last copy serves")
+    expect(other.locator("#notices")).to_contain_text(
+        re.compile("cannot reach.*The last copy serves")
+    )
     other.get_by_role("button", name="Resume").click()
     expect(other.get_by_role("button", name="Pause")).to_be_visible()
     until(lambda: states(first) == ["gone"])

@@ -15,6 +15,7 @@ from namesieve.web.edits.document import edited
 from namesieve.web.history import Changes
 from namesieve.web.obstacles import obstacle_to_editing
 from tests.support.messages import errors, until
+from tests.web.conftest import edit_by_hand
 
 BASE = '# Mine.\nblock = ["old.example"]\n\n[groups.kids]\nclients = ["10.0.0.2"]\n'
 
@@ -37,7 +38,7 @@ def test_edits_by_hand_and_on_the_dashboard_are_listed_and_undone(with_web):
             "change", json={"change": {"op": "add_rule", "effect": "block", "name": name}}
         )
     secret = 'routes.lan = "https://me:s3cret@127.0.0.1/dns-query"\n'
-    server.path.write_text(secret + server.path.read_text())
+    edit_by_hand(server, secret + server.path.read_text())
     hand, two, one = until(lambda: len(found := history(server)) == 3 and found)
     assert (one["summary"], two["summary"]) == ("Blocked one.example.", "Blocked two.example.")
     assert hand["summary"].startswith("Added the route lan")
@@ -53,7 +54,7 @@ def test_edits_by_hand_and_on_the_dashboard_are_listed_and_undone(with_web):
 
 def test_a_broken_edit_is_shown_and_can_be_undone(with_web):
     server = with_web(BASE)
-    server.path.write_text(BASE + "nonsense")
+    edit_by_hand(server, BASE + "nonsense")
     (refused,) = until(lambda: history(server))
     assert (refused["is_in_force"], refused["diff"].endswith("+nonsense")) == (False, True)
     for page in ("groups", "devices", "upstreams", "config", "lists"):
@@ -96,10 +97,10 @@ EDITS = {
 }
 
 
-def texts_after(edits):
-    texts = [BASE]
-    for change in edits:
-        texts.append(edited(texts[-1], change, [], 1000))
+def texts_after(text, sentences):
+    texts = [text]
+    for sentence in sentences:
+        texts.append(edited(texts[-1], EDITS[sentence], [], 1000))
     return texts
 
 
@@ -114,10 +115,13 @@ def meaning(value):
 @pytest.mark.parametrize("seed", range(8))
 def test_undoing_a_change_gives_what_never_making_it_would(seed):
     sentences = random.Random(seed).sample(list(EDITS), len(EDITS))
-    changes = kept(*texts_after(map(EDITS.get, sentences)))
-    for sentence, row in zip(sentences, changes.report(False)[::-1], strict=True):
+    texts = texts_after(BASE, sentences)
+    changes = kept(*texts)
+    for step, (sentence, row) in enumerate(
+        zip(sentences, changes.report(False)[::-1], strict=True)
+    ):
         assert row["summary"].startswith(sentence)
-        expected = texts_after(EDITS[other] for other in sentences if other != sentence)[-1]
+        expected = texts_after(texts[step], sentences[step + 1 :])[-1]
         text = changes.without(row["id"])
         assert meaning(tomllib.loads(text)) == meaning(tomllib.loads(expected))
         assert "# Mine." in text

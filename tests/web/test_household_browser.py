@@ -1,5 +1,6 @@
 """A household is set up and run from the page."""
 
+import time
 import tomllib
 
 from playwright.sync_api import expect
@@ -8,6 +9,7 @@ from tests.support.clock import ManualClock
 from tests.support.messages import errors, until, values
 from tests.support.running import run
 from tests.support.site import Site
+from tests.web.conftest import edit_by_hand
 
 TABLET, LAPTOP = "127.0.0.23", "127.0.0.24"
 NAME = "Guest's <img src=x onerror=alert(1)>"
@@ -111,7 +113,9 @@ def test_upstreams_are_tested_first_and_a_hidden_page_asks_nothing(
     assert f'upstreams = ["{other.address}"] # mine' in server.path.read_text()
 
     server.path.chmod(0o444)
+    server.reload()  # or the page would be drawn again whenever the server notices
     page.clock.install()
+    page.clock.pause_at(time.time() + HOUR)  # so that no request is under way when it is hidden
     page.reload()
     expect(page.locator("main")).to_contain_text("is read-only")
     assert page.locator("main button").count() == 0
@@ -135,13 +139,19 @@ def test_a_password_a_backup_and_an_undo_from_the_page(with_web, visit, tmp_path
     page.get_by_role("link", name="Settings").click()
     page.get_by_label("New password").fill("my password")
     page.get_by_label("The same again").fill("my password")
+    held = []
+    page.route("**/reach?", lambda route: held.append(route), times=1)
+    page.evaluate("void (window.crossing = import('./api.js').then(({ get }) => get('reach')))")
+    until(lambda: page.wait_for_timeout(10) or held)
     page.get_by_role("button", name="Set password").click()
     expect(main).to_contain_text("Changing it logs out")
+    held[0].fulfill(status=401)  # it had the old cookie, which must not log the page out
+    assert page.evaluate("crossing")["listen"]
     with page.expect_download() as download:
         page.get_by_role("button", name="Download a backup").click()
     download.value.save_as(tmp_path / "backup.zip")
 
-    server.path.write_text(f'block = []\ndevices.names."10.0.0.1" = "{NAME}"\n')
+    edit_by_hand(server, f'block = []\ndevices.names."10.0.0.1" = "{NAME}"\n')
     expect(main).to_contain_text(f"Removed the block of ads.example and named 10.0.0.1 {NAME}.")
     page.locator("input[type=file]").set_input_files(tmp_path / "backup.zip")
     dialog.get_by_role("button", name="Restore").click()

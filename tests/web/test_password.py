@@ -12,7 +12,8 @@ import pytest
 
 from namesieve.service import password
 from namesieve.system import stored
-from tests.support.running import COMMAND, run
+from tests.support.commands import run_here
+from tests.support.running import COMMAND
 from tests.support.upstream import free_port
 
 CHOSEN = "crème brûlée 42"
@@ -32,7 +33,7 @@ class Browser(httpx2.Client):
 
 
 def set_password(typed):
-    return run("password", "--state-dir", "state", input=typed)
+    return run_here("password", "--state-dir", "state", input=typed)
 
 
 def test_a_password_logs_in_and_a_change_ends_the_other_logins(with_web):
@@ -78,7 +79,7 @@ def test_logins_outlast_a_restart_but_no_logout_and_no_new_token(with_web, monke
 
 
 def test_guesses_that_come_together_are_limited_too(with_web):
-    set_password(CHOSEN)
+    password.store("state", password.PasswordHash(bytes(16), b"", p=1))  # quicker, and still slow
     server = with_web()
     with Browser(server) as guesser, concurrent.futures.ThreadPoolExecutor(12) as pool:
         assert sorted(pool.map(guesser.log_in, "abcdefghijkl")) == [401] * 5 + [429] * 7

@@ -112,8 +112,20 @@ def test_a_stale_form_drops_no_other_edit_and_resolve_here_recurses(with_web, vi
     expect(dialog.get_by_label("Addresses")).to_have_value("recursive://")
 
 
-@pytest.mark.parametrize("scheme", ["light", "dark"])
-def test_axe_finds_nothing_on_any_page(server, visit, scheme):
+def test_a_refresh_takes_no_button_from_under_a_click(server, visit):
+    page = visit(server)
+    page.clock.install()
+    page.reload()
+    page.get_by_role("button", name="Flush the cache").hover()
+    page.mouse.down()
+    asked = []
+    page.on("requestfinished", lambda request: asked.append("/overview" in request.url))
+    until(lambda: page.clock.run_for(1000) or sum(asked) >= 2)  # so the first is dealt with
+    page.mouse.up()
+    expect(page.locator("#toast")).to_contain_text("The cache is flushed")
+
+
+def test_axe_finds_nothing_on_any_page(server, visit):
     for change in (
         {"op": "set_bedtime", "group": "kids", "times": ["mon-sun"]},
         {"op": "add_rule", "effect": "allow", "name": "a.example", "device": TABLET},
@@ -124,18 +136,23 @@ def test_axe_finds_nothing_on_any_page(server, visit, scheme):
         server.ask(name, source=TABLET)
     server.http.post("pause", json={"client": LAPTOP})
     until(lambda: len(server.http.get("queries").json()["queries"]) == 5)
-    page, found = visit(server, color_scheme=scheme), {}
+    page, found = visit(server), {}
     paths = page.locator("nav a").evaluate_all("links => links.map((link) => link.hash)")
 
+    page.evaluate(Axe().axe_script)
+    # A hidden page is not refreshed, so no element goes while axe looks at it.
+    page.evaluate("void Object.defineProperty(document, 'hidden', { value: true })")
     # The themes differ only in their colours.
-    only = {"runOnly": ["color-contrast", "link-in-text-block"]} if scheme == "dark" else {}
-    options = {"resultTypes": ["violations"], **only}
+    schemes = {"light": {}, "dark": {"runOnly": ["color-contrast", "link-in-text-block"]}}
 
     def check(place):
-        for item in Axe().run(page, options=options).response["violations"]:
-            found[place, item["id"]] = [
-                (n["html"][:80], n["failureSummary"]) for n in item["nodes"]
-            ]
+        for scheme, only in schemes.items():
+            page.emulate_media(color_scheme=scheme)
+            options = {"resultTypes": ["violations"], **only}
+            for item in page.evaluate("async (o) => (await axe.run(o)).violations", options):
+                found[place, scheme, item["id"]] = [
+                    (n["html"][:80], n["failureSummary"]) for n in item["nodes"]
+                ]
 
     for path in [*paths[::-1], "#/start", f"#/device?client={TABLET}"]:
         shown = page.locator("main > div").element_handle()
