@@ -1,5 +1,6 @@
 """The command line: one module for each command, loaded when it is run."""
 
+import gc
 import importlib
 import io
 import logging
@@ -54,6 +55,7 @@ def cli() -> None:
 
 
 def main() -> NoReturn:
+    gc.set_threshold(20_000)  # imports make many objects and little garbage
     stream: Any
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -80,6 +82,7 @@ def main() -> NoReturn:
             err=True,
         )
         status = INTERNAL_ERROR
+    gc.freeze()  # spares the collections at exit
     sys.exit(status)
 
 
