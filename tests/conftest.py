@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 from namesieve.system import host
 from tests.support.certificates import Certificates
 from tests.support.clock import ManualClock
-from tests.support.running import Process, Running
+from tests.support.running import Process, Running, put
 from tests.support.upstream import Upstream
 
 settings.register_profile(
@@ -115,8 +115,7 @@ def launch():
 @pytest.fixture
 def write(tmp_path):
     def write_file(name, content):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        put(path := tmp_path / name, content)
         return path
 
     return write_file

@@ -12,12 +12,12 @@ import dns.rrset
 WAIT = 10
 
 
-def until(condition, seconds=WAIT):
+def until(condition, seconds=WAIT, every=0.003):
     """Wait for what another thread or process is about to do."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.003)
+        time.sleep(every)
     return result
 
 

@@ -1,6 +1,10 @@
 """A server in this process on a manual clock, and one in a process of its own."""
 
+import contextlib
+import os
+import pathlib
 import re
+import shutil
 import subprocess
 import sys
 import threading
@@ -9,6 +13,7 @@ from namesieve.config.source import Source
 from namesieve.library.thread import ServerThread
 from namesieve.service.supervisor import Supervisor
 from namesieve.system.loops import new_loop
+from tests.support.forks import run_forked
 from tests.support.messages import WAIT, Client, question, until
 
 COMMAND = [sys.executable, "-m", "namesieve"]
@@ -73,9 +78,13 @@ class Running(Asking):
         return any(upstream.check for upstream in pool.upstreams.values())
 
     def reload(self, text=None):
-        if text is not None:
-            self.path.write_text(text)
-        self.hosted.wait_for(self.service.reload())
+        async def edit_and_reload():
+            """In one turn of the loop, or the watcher could add a reload of its own."""
+            if text is not None:
+                self.path.write_text(text)
+            await self.service.reload()
+
+        self.hosted.wait_for(edit_and_reload())
 
     def stop(self):
         self.hosted.stop()
@@ -120,7 +129,45 @@ class Process(Asking):
 
 
 def run(*arguments, prefix=(), **options):
-    options = {"capture_output": True, "text": True, "timeout": 60, **options}
-    result = subprocess.run([*prefix, *COMMAND, *map(str, arguments)], **options)
+    """With a prefix, or any option but `input`, it starts a new interpreter."""
+    words = list(map(str, arguments))
+    if prefix or options.keys() - {"input"}:
+        options = {"capture_output": True, "text": True, "timeout": 60, **options}
+        result = subprocess.run([*prefix, *COMMAND, *words], **options)
+    else:
+        result = run_forked(words, options.get("input") or "")
     assert "Traceback" not in str(result.stderr), result.stderr
     return result
+
+
+def put(path, content):
+    """Write a file in one step. A server could take the empty one between two for an edit."""
+    path = pathlib.Path(path).resolve()
+    new = path.with_name(f".{path.name}.new")
+    new.write_bytes(content.encode() if isinstance(content, str) else content)
+    if path.exists():
+        os.chown(new, path.stat().st_uid, path.stat().st_gid)
+        shutil.copymode(path, new)
+    new.replace(path)
+
+
+def _status_of(pid):
+    """Its state and its parent, or nothing if it is gone."""
+    with contextlib.suppress(OSError), open(f"/proc/{pid}/stat", "rb") as file:
+        return file.read().rpartition(b") ")[2].split()[:2]
+    return []
+
+
+def is_running(pid):
+    return _status_of(pid)[:1] not in ([], [b"Z"], [b"X"])
+
+
+def children_of(parent, module=""):
+    """By each process's parent, as a thread's own list of children moves when that thread ends."""
+    found = set()
+    for pid in filter(str.isdigit, os.listdir("/proc")):
+        if _status_of(pid)[1:] == [b"%d" % parent]:
+            with contextlib.suppress(OSError), open(f"/proc/{pid}/cmdline", "rb") as file:
+                if f"\0namesieve.{module}".encode() in file.read():
+                    found.add(int(pid))
+    return found

@@ -10,7 +10,7 @@ import time
 
 from tests.support.messages import errors, until
 from tests.support.programs import answers
-from tests.support.running import Process
+from tests.support.running import Process, put
 from tests.support.upstream import Upstream
 
 ADDRESSES = {"first": "127.0.0.2", "second": "127.0.0.3"}
@@ -63,16 +63,16 @@ def main(servers):
         servers[which].wait_for("try ")
 
     def kill(which, is_last=False):
-        os.killpg((server := servers.pop(which)).process.pid, signal.SIGKILL)
-        server.process.wait()
+        # This waits for the end of its log, and so for its children, which hold its ports too.
+        (server := servers.pop(which)).end(signal.SIGKILL)
         assert "Traceback" not in server.log, server.log
         if not is_last:
             home.go_on()
 
     def add(path, line, name, where=ADDRESSES):
-        path.write_text(f"{path.read_text()}\n{line}\n")
+        put(path, f"{path.read_text()}\n{line}\n")
         for ip in map(ADDRESSES.get, where):
-            until(lambda ip=ip: all(blocks(ip, name) for _ in range(20)), 30)  # each worker
+            until(lambda ip=ip: all(blocks(ip, name) for _ in range(20)), 30, 0.05)  # each worker
 
     def in_step():
         servers["second"].wait_for("(?<!not )in step with")
