@@ -1,29 +1,26 @@
+import asyncio
 import contextlib
 import json
 import os
-import pathlib
 import signal
 
 import dns.query
 import dns.quic
 import pytest
 
+from namesieve.service.workers import Order
 from tests.support.messages import WAIT, errors, question, until, values
 from tests.support.programs import answers
-from tests.support.running import run
+from tests.support.running import children_of, is_running, run
 from tests.support.upstream import free_port
 
 
 def children(server):
-    tasks = pathlib.Path(f"/proc/{server.process.pid}/task")
-    return {int(pid) for path in tasks.glob("*/children") for pid in path.read_text().split()}
+    return children_of(server.process.pid)
 
 
-def is_running(pid):
-    try:
-        return ") Z" not in pathlib.Path(f"/proc/{pid}/stat").read_text()
-    except OSError:
-        return False
+def stats():
+    return json.loads(run("stats", "--json").stdout)
 
 
 def everywhere(server, name):
@@ -40,9 +37,9 @@ def server(launch, write, upstream):
     return running
 
 
-def test_reload_steering_and_counts_reach_all(server, write, upstream):
+def test_reload_steering_and_counts_reach_all(server, write):
     assert everywhere(server, "a.example") == {"192.0.2.1"}
-    assert len(upstream.received) == 3  # each has its own cache
+    assert stats()["cache_entries"] == 3  # each has its own cache
     write("c.toml", 'block = ["ads.example"]\nrecords."a.test" = "10.0.0.2"\n')
     server.wait_for("reloaded")
     assert everywhere(server, "a.test") == {"10.0.0.2"}
@@ -50,8 +47,20 @@ def test_reload_steering_and_counts_reach_all(server, write, upstream):
     assert everywhere(server, "ads.example") == {"192.0.2.1"}
     assert run("resume").returncode == run("flush").returncode == 0
     assert everywhere(server, "ads.example") == {15}
-    stats = json.loads(run("stats", "--json").stdout)
-    assert (stats["queries"], stats["workers"], stats["cache_entries"]) == (240, 3, 0)
+    found = stats()
+    assert (found["queries"], found["workers"], found["cache_entries"]) == (240, 3, 0)
+
+
+def test_counts_are_current_while_a_worker_is_asked_something_else(serve):
+    server = serve(workers=2, records={"a.test": "10.0.0.1"})
+
+    async def counted():
+        (worker,) = server.service.workers.serving.values()
+        both = worker.order(Order("devices")), server.service.commands.handle("stats", {})
+        return (await asyncio.gather(*both))[1]["queries"]
+
+    everywhere(server, "a.test")
+    assert server.hosted.wait_for(counted()) == 60
 
 
 @pytest.mark.parametrize("flaw", ["broken [", 'listen = ["{}"]'])
@@ -63,7 +72,8 @@ def test_a_dead_worker_is_replaced_even_while_the_config_is_broken(server, write
     assert everywhere(server, "a.test") == {"10.0.0.1"}
     server.wait_for("cannot start")
     write("c.toml", 'records."a.test" = "10.0.0.2"\n')
-    until(lambda: json.loads(run("stats", "--json").stdout)["workers"] == 3, 30)
+    server.wait_for("reloaded")
+    until(lambda: stats()["workers"] == 3, 30, 0.3)
     assert everywhere(server, "a.test") == {"10.0.0.2"}
     assert len(children(server) - first) == 1
 
@@ -72,9 +82,10 @@ def test_a_new_listen_address_reaches_all(launch, write, upstream):
     port = free_port()
     server = launch("-c", write("c.toml", ""), "-p", port, "--workers", 2, "-s", upstream.address)
     assert everywhere(server, "a.example") == {"192.0.2.1"}
+    upstream.says("@ 300 A 192.0.2.2")  # which a worker that was replaced would give
     write("c.toml", 'listen = ["0.0.0.0"]')
     server.wait_for("now listening")
-    assert (everywhere(server, "a.example"), len(upstream.received)) == ({"192.0.2.1"}, 2)
+    assert everywhere(server, "a.example") == {"192.0.2.1"}
 
 
 def test_quic_connections_outlast_a_change_to_other_listeners(launch, write, certificates):
@@ -129,10 +140,10 @@ def test_no_worker_stays_behind_in_a_reload(server, write, wakes):
     def is_new():
         return (reply := answers(server.address, "a.test")) and values(reply) == ["10.0.0.2"]
 
-    until(is_new)
+    until(is_new, every=0.03)
     if wakes:
-        # In one step, as the other worker may be reading, and an empty file is a valid config.
-        write("next.toml", "broken [").replace("c.toml")
+        write("c.toml", "broken [")
         os.kill(sleeper, signal.SIGCONT)
     server.wait_for("being replaced")
+    server.wait_for("reloaded")  # as the one that was replaced first may be the other
     assert everywhere(server, "a.test") == {"10.0.0.2"}

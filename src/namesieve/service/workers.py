@@ -89,6 +89,7 @@ class _Worker:
                 )
         self._line.setblocking(False)
         self._turn = asyncio.Lock()
+        self._verb = ""  # of the latest order
         self.statistics = Statistics()
 
     async def order(self, order: Order, sockets: list[socket.socket] | None = None) -> OrderReply:
@@ -96,6 +97,7 @@ class _Worker:
         if sys.platform == "win32":
             raise NotImplementedError
         async with self._turn:
+            self._verb = order.verb
             seconds = _START_TIMEOUT if order.verb == "start" else _REPLY_TIMEOUT
             descriptors = [sock.fileno() for sock in sockets or ()]
             try:
@@ -128,8 +130,9 @@ class _Worker:
             await self.order(Order("report"))
 
     @property
-    def is_busy(self) -> bool:
-        return self._turn.locked()
+    def is_loading(self) -> bool:
+        """Only that takes too long to wait for."""
+        return self._turn.locked() and self._verb == "reload"
 
     async def end(self) -> None:
         with contextlib.suppress(OSError):
@@ -214,7 +217,7 @@ class Workers:
 
     async def statistics(self) -> list[Statistics]:
         """Counts of workers that have died stay in, so that no counter goes backwards."""
-        idle = [worker for worker in self.serving.values() if not worker.is_busy]
+        idle = [worker for worker in self.serving.values() if not worker.is_loading]
         await asyncio.gather(*(w.order(Order("report")) for w in idle), return_exceptions=True)
         return [self._departed, *(worker.statistics for worker in self.serving.values())]
 
