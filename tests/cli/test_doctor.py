@@ -11,6 +11,7 @@ import pytest
 
 from namesieve.config.source import Source
 from namesieve.lists.copies import Copy, Receipt
+from namesieve.service.doctor import holders
 from namesieve.service.doctor import upstreams as trial
 from namesieve.service.doctor.examine import examine
 from namesieve.system import host
@@ -91,6 +92,14 @@ def test_a_port_that_another_program_holds(doctor, kind):
         words = f"(process {os.getpid()})" if sys.platform == "linux" else "in use"
         assert_fault(doctor(listen=[f"127.0.0.1:{port}"]), "port", words)
         assert not having("wrong", doctor(listen=[f"127.0.0.2:{port}"]))
+
+
+def test_a_holder_is_named_though_one_reading_of_the_kernels_table_skips_it(doctor, monkeypatch):
+    with socket.socket(type=socket.SOCK_DGRAM) as holder:
+        holder.bind(("127.0.0.1", port := free_port()))
+        readings = [[], holders._bound_sockets(), holders._bound_sockets()]
+        monkeypatch.setattr(holders, "_bound_sockets", lambda: readings.pop(0) if readings else [])
+        assert_fault(doctor(listen=[f"127.0.0.1:{port}"]), "port", f"(process {os.getpid()})")
 
 
 def test_an_address_that_the_machine_lacks(doctor):

@@ -28,7 +28,8 @@ def overlap(one: Address, other: Address) -> bool:
 
 
 def holder_of(address: Address) -> Holder | None:
-    for bound, uid, inode in _bound_sockets():
+    # The kernel gives its table in parts, and skips rows if sockets close between two.
+    for bound, uid, inode in (row for _ in range(3) for row in _bound_sockets()):
         if overlap(address, bound):
             for path in glob.iglob("/proc/[0-9]*/fd/*"):
                 with contextlib.suppress(OSError):
