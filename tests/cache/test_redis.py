@@ -1,15 +1,18 @@
 import asyncio
 import contextlib
+import os
+import re
 import signal
 import subprocess
 
 import pytest
 import redis
 
+from namesieve.cache import shared
 from namesieve.cache.shared import ANSWERS, FLUSH, PAUSE, _checksum
-from namesieve.service.control import ControlServer
+from namesieve.service.control import ControlServer, contacts
 from tests.support.clock import ManualClock
-from tests.support.messages import errors, question, response, until, values
+from tests.support.messages import WAIT, Client, errors, question, response, until, values
 from tests.support.programs import answers, daemon, need
 from tests.support.running import run
 from tests.support.upstream import free_port
@@ -42,6 +45,13 @@ class Redis:
 
     def answers(self):
         return self.client.keys(ANSWERS + b"*")
+
+
+@pytest.fixture(autouse=True)
+def _patient(monkeypatch):
+    """A stall of the machine must not count as Redis's failure."""
+    monkeypatch.setattr(shared, "SOCKET_TIMEOUT", WAIT)
+    monkeypatch.setattr(shared, "RETRY_SECONDS", 0.1)
 
 
 @pytest.fixture
@@ -192,13 +202,15 @@ def test_orders_reach_every_instance(instance, store, upstream):
     resumed = run("resume", "--redis", store.url)
     assert (resumed.returncode, resumed.stdout) == (0, "blocking is resumed on every instance\n")
     until(lambda: blocking() == [True] * 3)
+    servers[0].ask("a.example")
+    until(lambda: any(b":a.example" in key for key in store.answers()))  # or it outlasts the flush
     assert [values(server.ask("a.example")) for server in servers] == [ONE] * 3
     upstream.says("@ 300 A 192.0.2.2")
     run("flush", "--state-dir", "state1")
     until(lambda: [values(server.ask("a.example")) for server in servers] == [["192.0.2.2"]] * 3)
 
 
-def test_tls_with_a_password_that_is_never_shown(launch, upstream, certificates):
+def test_tls_with_a_password_that_is_never_shown(launch, serve, upstream, certificates, caplog):
     port = free_port()
     tls = [
         "--tls-port",
@@ -211,31 +223,20 @@ def test_tls_with_a_password_that_is_never_shown(launch, upstream, certificates)
         "no",
     ]
     with contextlib.closing(Redis("--requirepass", "s3cr@t", *tls, password="s3cr@t")) as store:
-        trusting = ("--ca-file", certificates.ca)
-        for password, flags, words in [
-            ("s3cr%40t", trusting, None),
-            ("s3cr-no", trusting, "password"),
-            ("s3cr@t", (), "certificate"),
+        url, trusting = f"rediss://:{{}}@127.0.0.1:{port}/0", ("--ca-file", certificates.ca)
+        server = launch("-p0", "-s", upstream.address, "--redis", url.format("s3cr%40t"), *trusting)
+        until(lambda: server.ask(f"{len(upstream.received)}.example") and store.answers())
+        assert values(server.ask("a.example")) == ONE
+        assert "s3cr" not in run("stats", "--json").stdout + server.log
+        for password, keys, cause in [
+            ("s3cr-no", certificates.trusted, "password"),
+            ("s3cr@t", {}, "certificate"),
         ]:
-            server = launch(
-                "-p0",
-                "-s",
-                upstream.address,
-                "--redis",
-                f"rediss://:{password}@127.0.0.1:{port}/0",
-                *flags,
-            )
-            if words:
-                server.wait_for(f"unusable.*{words}")
-            else:
-                until(
-                    lambda server=server: (
-                        server.ask(f"{len(upstream.received)}.example") and store.answers()
-                    )
-                )
+            server = serve(redis=url.format(password), state_dir=cause, **keys)
+            until(lambda cause=cause: re.search(f"unusable.*{cause}", caplog.text))
             assert values(server.ask("a.example")) == ONE
-            assert "s3cr" not in run("stats", "--json").stdout + server.log
-            server.end(signal.SIGTERM)
+            assert "s3cr" not in run("stats", "--json", "--state-dir", cause).stdout + caplog.text
+            server.stop()
     for url in ("redis://:s3cr@host:port", "redis://127.0.0.1?password=a@s3cr"):
         result = run("check", "-s", upstream.address, "--redis", url)
         assert (result.returncode, "s3cr" in result.stderr) == (1, False)
@@ -245,11 +246,7 @@ def test_sentinel_leads_to_the_new_master(serve, store, write):
     store.client.config_set("repl-diskless-sync-delay", 0)
     with contextlib.closing(Redis("--save", "", "--replicaof", "127.0.0.1", store.port)) as replica:
         until(lambda: replica.client.info("replication")["master_link_status"] == "up")
-        config = write(
-            "sentinel.conf",
-            f"sentinel monitor dns 127.0.0.1 {store.port} 1\n"
-            "sentinel down-after-milliseconds dns 300\n",
-        )
+        config = write("sentinel.conf", f"sentinel monitor dns 127.0.0.1 {store.port} 1\n")
         with contextlib.closing(Redis(config, "--sentinel")) as sentinel:
             server = connected(
                 serve(
@@ -261,12 +258,14 @@ def test_sentinel_leads_to_the_new_master(serve, store, write):
                 lambda: (
                     replica.answers()
                     and any(
-                        not item["is_disconnected"]
+                        not item["is_disconnected"] and item["runid"]
                         for item in sentinel.client.sentinel_slaves("dns")
                     )
                 )
             )
             store.close()
+            # With a short down-after-milliseconds, a stall would rule out the replica too.
+            sentinel.client.sentinel_failover("dns")
             names = (f"{n}.example" for n in range(10**6))
 
             def stores_in_the_replica():
@@ -274,7 +273,7 @@ def test_sentinel_leads_to_the_new_master(serve, store, write):
                 with contextlib.suppress(redis.ConnectionError):
                     return values(server.ask(next(names))) == ONE and len(replica.answers()) > 1
 
-            until(stores_in_the_replica, 30)
+            until(stores_in_the_replica, 30, 0.03)
 
 
 def test_three_instances_behind_dnsdist(launch, store, upstream, write):
@@ -293,7 +292,8 @@ def test_three_instances_behind_dnsdist(launch, store, upstream, write):
         f'setLocal("127.0.0.1:{front[1]}")',
         "setServerPolicy(roundrobin)",
     ]
-    until(lambda: len(store.client.client_list()) == 4)
+    running = contacts(os.path.join(os.environ["XDG_STATE_HOME"], "namesieve"))
+    until(lambda: [item.call("stats")["redis"]["is_up"] for item in running] == [True] * 3)
 
     def resolves(name):
         """Like any stub resolver, ask again if no reply comes."""
@@ -302,10 +302,12 @@ def test_three_instances_behind_dnsdist(launch, store, upstream, write):
     with daemon(
         [need("dnsdist"), "--supervised", "-C", write("dnsdist.conf", "\n".join(lines))], front
     ):
-        assert resolves("a.example")
+        with Client(front) as client:  # once, so that only one instance has it
+            assert values(client.send(question("a.example")).read()) == ONE
         until(store.answers)
+        upstream.says("@ 300 A 192.0.2.2")
         assert all(resolves("a.example") for _ in range(9))
-        assert upstream.names == ["a.example"]
+        upstream.says("@ 300 A 192.0.2.1")
         for kill in (lambda: servers[0].end(signal.SIGKILL), store.close):
             kill()
             assert all(resolves(f"{len(upstream.received)}.example") for _ in range(20))

@@ -10,7 +10,7 @@ import pytest
 
 from namesieve.system.files import is_root
 from tests.support.programs import in_namespace, need
-from tests.support.running import COMMAND, run
+from tests.support.running import COMMAND, put, run
 from tests.support.upstream import free_port
 
 
@@ -46,7 +46,7 @@ def test_every_command_finds_it(service, paths):
     assert f"{config} is valid" in run("doctor").stdout
     for words in (["dashboard"], ["pause"], ["resume"], ["flush"], ["backup", "b.zip"]):
         assert run(*words).returncode == 0
-    config.write_text("nonsense")
+    put(config, "nonsense")
     assert run("pause").returncode == 0
     service.end(signal.SIGTERM)
     assert run("password", input="long enough").returncode == 0
@@ -77,7 +77,7 @@ def test_doctor_gives_the_servers_own_reason_and_others_are_told_to_use_sudo(
     server.wait_for("try ")
     secret = write("secret.txt", "a.example")
     secret.chmod(0)
-    config.write_text(config.read_text() + f'[[lists]]\nsource = "{secret}"')
+    put(config, config.read_text() + f'[[lists]]\nsource = "{secret}"')
     server.wait_for("keeps serving")
     result = run("doctor")
     assert result.returncode == 1

@@ -104,8 +104,9 @@ def test_as_the_systems_resolver(tmp_path, write, certificates):
         {serve} -l 127.0.0.2 -l tls://127.0.0.2 -s 127.0.0.1:9 -r dns.test=127.0.0.2 \
             -r '*.example=192.0.2.7' \
             --tls-cert {certificates.cert} --tls-key {certificates.key} 2> far &
+        until grep -qs try far; do sleep 0.02; done
         {serve} -c c.toml -r '*.app.test=127.0.0.9' -f ads --ca-file {certificates.ca} 2> near &
-        until grep -qs try far && grep -qs try near; do sleep 0.02; done
+        until grep -qs try near; do sleep 0.02; done
         for name in a.app.test www.example ads.example; do getent hosts $name || echo none; done
     """
     assert in_namespace(script, tmp_path).split() == [

@@ -53,7 +53,7 @@ def test_the_log_of_a_failed_reload_quotes_no_password(launch, write):
     config = write("c.toml", 'upstreams = ["127.0.0.1:9"]')
     server = launch("-p0", "-c", config)
     server.wait_for("try")
-    config.write_text('upstreams = ["htps://me:s3cret@127.0.0.1/dns-query"]')
+    write("c.toml", 'upstreams = ["htps://me:s3cret@127.0.0.1/dns-query"]')
     server.wait_for("last good")
     assert "s3cret" not in server.log
 

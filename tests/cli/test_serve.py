@@ -165,7 +165,8 @@ def test_debug_lines_are_plain_text(launch, upstream, write):
     server.ask("ads.example")
     server.wait_for(r"\d\d:\d\d:\d\d\S* 127.0.0.1 ads.example A blocked NXDOMAIN \S+ms .*ads:1")
     assert re.search(r'\\027\[2j.example TXT forwarded TXT "\\027\[31m\\010"', server.log)
-    assert f"client ID 4242, upstream ID {upstream.received[0].query.id}" in server.log
+    sent = [item.query.id for item in upstream.received]  # a slow reply has it sent again
+    assert int(re.search(r"client ID 4242, upstream ID (\d+)", server.log)[1]) in sent
     assert "\x1b" not in server.log
 
 

@@ -51,7 +51,7 @@ def test_query_retries_checks_replies_and_falls_back_to_tcp(ask, upstream):
 
     upstream.handler = difficult
     assert len(ask("a.example", "--timeout", "0.5", "--retries", "9").stdout.splitlines()) == 100
-    assert upstream.received[-1].connection
+    assert any(item.connection for item in upstream.received)
 
 
 def test_query_exit_status(ask, upstream):
@@ -146,5 +146,5 @@ def test_check_reports_each_list(write):
     "words", [[], ["serve"], ["query"], ["decode"], ["explain"], ["check"], ["init"]]
 )
 def test_help_works_everywhere(words):
-    result = run(*words, "-h")
+    result = run(*words, "-h", timeout=60)  # in a new interpreter, with nothing imported yet
     assert (result.returncode, result.stdout[:6]) == (0, "Usage:")

@@ -35,5 +35,5 @@ def test_the_largest_numbers_serve(serve):
     server = serve(text + "query_log.enabled = true", Clock(), state_dir="state")
     for tcp in (False, False, True):
         assert values(server.ask("a.example", tcp=tcp)) == ["192.0.2.1"]
-    until(lambda: run("log", "--state-dir", "state").stdout.count("a.example") == 3)
+    until(lambda: run("log", "--state-dir", "state").stdout.count("a.example") == 3, every=0.2)
     assert run("stats", "--state-dir", "state").returncode == 0

@@ -13,6 +13,7 @@ from namesieve.errors import ConfigError, NamesieveError
 from namesieve.querylog.reader import Search, reading, typed_search
 from namesieve.reports.replay import replay
 from namesieve.rules.clients import Device
+from namesieve.service import supervisor
 from namesieve.service.control import contacts
 from namesieve.system import host
 from tests.support.certificates import Certificates
@@ -34,6 +35,11 @@ GROUPS = "".join(
     for name, client in CLIENTS.items()
 )
 LEASED = {"leases": ["leases"], "domain": "lan"}
+
+
+@pytest.fixture(autouse=True)
+def _quick_polls(monkeypatch):
+    monkeypatch.setattr(supervisor, "LEASE_INTERVAL", 0.02)
 
 
 def group_of(ask):
@@ -62,7 +68,7 @@ def logged(server, count, client=""):
         with reading(server.service.settings.config.query_log_path) as log:
             return list(log.rows(search, in_order=True))
 
-    until(lambda: len(rows(Search())) >= count)
+    until(lambda: len(rows(Search())) >= count, every=0.03)
     return rows(typed_search("", client, "", "", 0))
 
 
@@ -349,7 +355,8 @@ def test_a_name_from_the_router_does_not_pass_to_another_mac(serve, upstreams, w
     until(lambda: group_at(server, "127.0.0.4") == "glob")
     router.says(f"@ 3600 PTR {next_name}")
     write("leases", lease("127.0.0.4", mac="02:00:00:00:00:77"))
-    soon(server, lambda: group_at(server, "127.0.0.4") != "glob" and len(router.received) == 2)
+    server.advance(1)  # only once, or the router would be asked again before it has answered
+    until(lambda: group_at(server, "127.0.0.4") != "glob" and len(router.received) == 2)
     server.settle()
     assert group_at(server, "127.0.0.4") == ("exact" if "big" in next_name else "default")
 

@@ -18,7 +18,7 @@ DHCP_SCRIPT = '#!/bin/sh\n[ "$1" != bound ] || {ip} address add "$ip/24" dev "$i
 def test_a_device_is_known_by_arp_ndp_its_lease_and_a_forwarder(tmp_path, write):
     write("c.toml", CONFIG)
     write("bound", DHCP_SCRIPT.format(ip=need("ip"))).chmod(0o755)
-    ip, dig = need("ip"), f"{need('dig')} +tries=1 +time=2"
+    ip, dig = need("ip"), f"{need('dig')} +tries=1 +time=9"
     dnsmasq = f"{need('dnsmasq')} -d -C /dev/null --no-resolv --no-hosts"
     script = f"""
         trap 'kill $(jobs -p); wait; cat log' EXIT

@@ -131,7 +131,7 @@ def test_from_install_to_purge(machine, tmp_path, report):
     process = machine.unit("MainPID")
     machine.write(CONFIG, mended := 'block = ["mended.example"]\n' + good)
     until(lambda: ask("mended.example") == "NXDOMAIN", PATIENCE)
-    assert not dashboard.get("stats")["reload_error"]
+    until(lambda: not dashboard.get("stats")["reload_error"], PATIENCE)  # the reload's last step
     assert machine.unit("MainPID") == process
 
     machine.download(next_version(package(machine.release), tmp_path))

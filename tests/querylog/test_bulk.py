@@ -55,7 +55,8 @@ def test_two_writers_agree_with_a_plain_list_at_every_stage(monkeypatch, summary
 
 
 @pytest.mark.parametrize("is_upgraded", [False, True])
-def test_a_small_batch_writes_about_one_page(is_upgraded):
+def test_a_small_batch_writes_about_one_page(monkeypatch, is_upgraded):
+    monkeypatch.setattr(time, "time", lambda: NOW - 1000 * DAY)  # or a step of expiry may fall due
     if is_upgraded:
         unpack_version_1()
     with contextlib.closing(Writer()) as writer:

@@ -1,6 +1,7 @@
 import contextlib
 import csv
 import fcntl
+import functools
 import io
 import json
 import os
@@ -17,12 +18,14 @@ from namesieve.querylog import sender
 from namesieve.querylog.reader import Search, reading
 from namesieve.system import children
 from namesieve.system.clock import Clock
-from tests.support.messages import errors, until, values
+from tests.support import messages
+from tests.support.messages import errors, values
 from tests.support.programs import in_namespace
-from tests.support.running import COMMAND, run
+from tests.support.running import COMMAND, children_of, is_running, run
 
 DATABASE = "state/queries.sqlite"
 CONFIG = 'state_dir = "state"\nblock = ["ads.example"]\nquery_log.enabled = true\n'
+until = functools.partial(messages.until, every=0.03)  # each look opens the log
 
 
 def logged():
@@ -30,18 +33,14 @@ def logged():
         return list(log.rows(Search(), in_order=True))
 
 
-def children_of(pid, module):
-    listed = "".join(
-        path.read_text() for path in pathlib.Path(f"/proc/{pid}/task").glob("*/children")
-    )
-    with contextlib.suppress(OSError):  # one has just ended
-        commands = {n: pathlib.Path(f"/proc/{n}/cmdline").read_text() for n in listed.split()}
-        return [int(child) for child, command in commands.items() if module in command]
-    return []
-
-
 def writer_pid(pid):
-    return next(iter(children_of(pid, "querylog")), None)
+    return min(children_of(pid, "querylog"), default=None)
+
+
+@pytest.fixture(autouse=True)
+def _quick_batches(monkeypatch):
+    for name in ("GATHER_SECONDS", "BATCH_SECONDS"):
+        monkeypatch.setattr(sender, name, 0.02)
 
 
 @pytest.fixture
@@ -123,7 +122,7 @@ def test_a_stop_waits_for_a_writer_that_is_still_starting(serve, monkeypatch):
 
 def test_a_kill_leaves_the_file_whole(launch, write, upstream):
     server = launch("-c", write("c.toml", CONFIG), "-p0", "-s", upstream.address)
-    until(lambda: server.ask("a.example") and len(logged()) > 50)
+    until(lambda: all(server.ask("a.example") for _ in range(10)) and len(logged()) > 50)
     os.kill(writer_pid(server.process.pid), signal.SIGKILL)
     server.end(signal.SIGKILL)
     with contextlib.closing(sqlite3.connect(DATABASE)) as db:
@@ -143,23 +142,23 @@ def test_one_writer_serves_all_workers_through_deaths_a_reload_and_the_end(launc
         return asked <= {row.name for row in logged()}
 
     def workers():
-        return set(children_of(pid, "cli.worker"))
+        return children_of(pid, "cli.worker")
 
     text = CONFIG + 'records."*.test" = "10.0.0.1"\n'
     server = launch("-c", write("c.toml", text), "-p0", "-s127.0.0.1:9", "--workers", 3)
     pid, first = server.process.pid, ask("first")
     until(lambda: are_logged(first))
     (writer,) = children_of(pid, "querylog")
-    assert [children_of(worker, "querylog") for worker in workers()] == [[], []]
+    assert [children_of(worker, "querylog") for worker in workers()] == [set(), set()]
 
     os.kill(writer, signal.SIGKILL)
     os.kill(killed := workers().pop(), signal.SIGKILL)
-    until(lambda: len(workers() - {killed}) == 2 and writer_pid(pid) != writer)
+    until(lambda: len(workers() - {killed}) == 2 and not is_running(writer))
     second = ask("second")
     until(lambda: are_logged(second))
 
     write("c.toml", text + 'query_log.mask_clients = true\nquery_log.jsonl = "lines"')
-    until(lambda: json.loads(run("stats", "-c", "c.toml", "--json").stdout)["reloads"]["ok"])
+    server.wait_for("reloaded")
     last = ask("last")
     server.end(signal.SIGTERM)
     lines = [json.loads(line) for line in pathlib.Path("lines").read_text().splitlines()]
@@ -192,6 +191,7 @@ def test_a_full_disk_drops_and_counts(tmp_path, write):
         until grep -qs try log; do sleep 0.02; done
         cat /dev/zero > state/filler || true
         {command} query --short localhost @127.0.0.1
+        until grep -q "rows are dropped" log; do sleep 0.02; done
         until {command} stats -c c.toml | grep 'dropped.*1 log'; do sleep 0.1; done
         cat log
     """
@@ -283,11 +283,11 @@ def test_a_shipper_that_is_down_costs_the_stored_log_nothing(serve, caplog):
     until(lambda: logged() and "cannot write" in caplog.text)
 
 
-@pytest.mark.parametrize("words", [(), ("--since", "10m"), ("--since", "10m", "name")])
-def test_an_empty_log_has_no_rows(server, words):
-    until(lambda: run("log", "-c", server.path).returncode == 0)
-    result = run("log", "-c", server.path, "--json", *words)
-    assert (result.returncode, result.stdout) == (0, "")
+def test_an_empty_log_has_no_rows(server):
+    until(lambda: os.path.exists(f"{DATABASE}-wal"))
+    for words in ((), ("--json",), ("--json", "--since", "10m"), ("--json", "--since", "10m", "a")):
+        result = run("log", "-c", server.path, *words)
+        assert (result.returncode, result.stdout) == (0, ""), words
 
 
 def test_workers_do_not_mix_their_lines_in_a_full_pipe(launch, write):
@@ -339,6 +339,7 @@ def test_the_log_of_a_stopped_server_is_read_on_a_full_or_read_only_disk(tmp_pat
         {command} serve -c c.toml -s 127.0.0.1:9 2> log & server=$!
         until grep -qs try log; do sleep 0.02; done
         {command} query localhost @127.0.0.1 > /dev/null
+        until grep -qs localhost {DATABASE}*; do sleep 0.02; done
         until {command} log -c c.toml 2>&1 | grep -q localhost; do sleep 0.1; done
         writer=$(cat /proc/$server/task/*/children)
         [ {signal} = TERM ] || kill -KILL $writer

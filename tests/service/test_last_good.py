@@ -11,9 +11,11 @@ import tomllib
 import pytest
 
 from namesieve.config.history import KEPT, ConfigHistory
+from namesieve.config.source import Source
+from namesieve.service.supervisor import Supervisor
 from tests.listen.test_late_addresses import NAMESIEVE, scenario
 from tests.support.messages import errors, until, values
-from tests.support.running import run
+from tests.support.running import Hosted, put, run
 from tests.support.site import Site
 from tests.support.upstream import free_port
 
@@ -30,9 +32,13 @@ def start(launch, upstream):
     return started
 
 
-def after_a_good_run(start, write, text=GOOD, *flags):
-    write("c.toml", text)
-    assert start(*flags).end(signal.SIGTERM) == 0
+def after_a_good_run(text=GOOD):
+    put("c.toml", text)
+    service = Supervisor(Source("c.toml", overrides={"upstreams": ["127.0.0.1:9"]}))
+    service.last_good.is_wanted = True
+    hosted = Hosted(service)
+    hosted.started.result()
+    hosted.stop()
 
 
 SLIPS = {
@@ -48,7 +54,7 @@ SLIPS = {
 
 @pytest.mark.parametrize("slip", SLIPS)
 def test_the_last_good_config_serves_until_the_file_is_mended(start, write, upstream, slip):
-    after_a_good_run(start, write)
+    after_a_good_run()
     write("c.toml", SLIPS[slip])
     server = start()
     assert values(server.ask("a.test")) == ["10.0.0.1"]
@@ -63,17 +69,17 @@ def test_the_last_good_config_serves_until_the_file_is_mended(start, write, upst
 
 @pytest.mark.parametrize("left", [b"", b"\0" * 200, None])
 def test_what_a_power_cut_leaves_is_no_config(start, write, left):
-    after_a_good_run(start, write, GOOD, "--state-dir", "state")
+    after_a_good_run()
     os.unlink("c.toml") if left is None else write("c.toml", left)
     server = start("--state-dir", "state", "--workers", "2")
     assert {values(server.ask("a.test"))[0] for _ in range(16)} == {"10.0.0.1"}
     assert json.loads(run("stats", "--state-dir", "state", "--json").stdout)["workers"] == 2
 
 
-def test_without_the_flag_or_a_copy_a_bad_config_exits_1(start, write):
+def test_without_the_flag_or_a_copy_a_bad_config_exits_1(write):
     write("c.toml", SLIPS["key"])
     assert run("serve", "-c", "c.toml", "--last-good").returncode == 1
-    after_a_good_run(start, write)
+    after_a_good_run()
     write("c.toml", SLIPS["key"])
     assert run("serve", "-c", "c.toml").returncode == 1
     shutil.copy("c.toml", "other.toml")  # another config in the same state folder
@@ -85,7 +91,7 @@ def test_files_that_were_lost_are_left_out(start, write, certificates):
     shutil.copy(certificates.cert, "cert"), shutil.copy(certificates.key, "key")
     head = 'zones = ["z"]\ntls_cert = "cert"\ntls_key = "key"\nweb = "127.0.0.1:0"\n'
     lists = '[[lists]]\nsource = "ads"\n[[lists]]\nsource = "kept"'
-    after_a_good_run(start, write, head + GOOD.replace(':0"', ':0", "tls://127.0.0.1:0"') + lists)
+    after_a_good_run(head + GOOD.replace(':0"', ':0", "tls://127.0.0.1:0"') + lists)
     os.unlink("ads"), os.rename("key", "away"), write("z", "nonsense")
     server = start()
     assert [errors(server.ask(f"{name}.example")) for name in ("kept", "ads")] == [[15], []]
@@ -97,7 +103,7 @@ def test_files_that_were_lost_are_left_out(start, write, certificates):
 
 def test_a_taken_dashboard_port_does_not_stop_dns(start, write):
     port = free_port()
-    after_a_good_run(start, write, f'web = "127.0.0.1:{port}"\n' + GOOD)
+    after_a_good_run(f'web = "127.0.0.1:{port}"\n' + GOOD)
     with socket.create_server(("127.0.0.1", port)):
         server = start()
         assert values(server.ask("a.test")) == ["10.0.0.1"]
@@ -129,14 +135,14 @@ def test_the_only_address_may_come_late(tmp_path, write):
         assert ("10.0.0.1" in output.splitlines(), "error" in output) == (True, False)
 
 
-@pytest.mark.parametrize("slip", ["syntax", "key", "the state folder's key"])
-def test_commands_reach_a_server_whose_config_is_broken(launch, write, upstream, slip):
+def test_commands_reach_a_server_whose_config_is_broken(launch, write, upstream):
     write("c.toml", 'web = "127.0.0.1:0"\n' + GOOD)
     launch("-c", "c.toml", "-s", upstream.address).wait_for("try ")
-    write("c.toml", SLIPS[slip])
-    for command in ("pause", "stats", "dashboard"):
-        result = run(command, "-c", "c.toml")
-        assert (result.returncode, result.stderr.count("warning: c.toml")) == (0, 1)
+    for slip in ("syntax", "key", "the state folder's key"):
+        write("c.toml", SLIPS[slip])
+        for command in ("pause", "stats", "dashboard"):
+            result = run(command, "-c", "c.toml")
+            assert (result.returncode, result.stderr.count("warning: c.toml")) == (0, 1), slip
 
 
 def test_copies_are_bounded_and_keep_their_order_when_the_clock_jumps():
@@ -148,16 +154,15 @@ def test_copies_are_bounded_and_keep_their_order_when_the_clock_jumps():
     assert pathlib.Path(history.latest().path).stat().st_mode & 0o777 == 0o600
 
 
-@pytest.mark.parametrize("slip", ["oops", "", None, 'user = "nobody-at-all"'])
-def test_the_default_places_need_no_flag(launch, upstream, slip):
+def test_the_default_places_need_no_flag(launch, upstream):
     good = GOOD.replace('state_dir = "state"', "") + 'user1 = "10.0.0.2"\n'
     path = pathlib.Path(os.environ["XDG_CONFIG_HOME"], "namesieve/namesieve.toml")
     path.parent.mkdir(parents=True)
-    for text in (good, slip and f"{slip}\n{good}"):
+    for text in (good, f"oops\n{good}", "", None, f'user = "nobody-at-all"\n{good}'):
         path.unlink() if text is None else path.write_text(text)
         server = launch("--last-good", "-s", upstream.address)
-        assert values(server.ask("a.test")) == ["10.0.0.1"]
-        server.end(signal.SIGTERM)
+        assert values(server.ask("a.test")) == ["10.0.0.1"], text
+        assert server.end(signal.SIGTERM) == 0
 
 
 def test_a_token_that_cannot_be_kept_costs_only_the_dashboard(start, write):

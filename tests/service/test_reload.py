@@ -1,13 +1,23 @@
 import mmap
 import os
+import random
 import signal
 import threading
 
 import pytest
 
+from namesieve.config import watch
 from namesieve.errors import StartError
+from namesieve.service import supervisor
 from tests.support.messages import Client, errors, question, until, values
+from tests.support.running import put
 from tests.support.upstream import free_port
+
+
+@pytest.fixture(autouse=True)
+def _quick_polls(monkeypatch):
+    monkeypatch.setattr(supervisor, "INTERVAL", 0.02)
+    monkeypatch.setattr(watch, "SETTLE_SECONDS", 0.02)
 
 
 def record(address):
@@ -34,7 +44,8 @@ def by_link(path, text):
 def test_an_edit_to_any_file_applies(serve, write, edit):
     table, inner = write("table", ""), write("inner", "")
     write("zone", "$ORIGIN test.\n$INCLUDE inner")
-    server = serve(record("10.0.0.1"), lists=[{"source": "table"}], zones=["zone"])
+    # The size differs, as an edit in place may come within one tick of the file's clock.
+    server = serve(record("10.0.0.11"), lists=[{"source": "table"}], zones=["zone"])
     for path, text, name in [
         (server.path, record("10.0.0.2"), "a.test"),
         (table, "10.0.0.2 b.test", "b.test"),
@@ -50,12 +61,10 @@ def test_an_edit_to_any_file_applies(serve, write, edit):
 )
 def test_a_broken_edit_leaves_the_last_good_state(serve, caplog, broken):
     server = serve(record("10.0.0.1"))
-    server.path.unlink()
-    if broken:
-        server.path.write_text(broken)
+    put(server.path, broken) if broken else server.path.unlink()
     until(lambda: "keeps serving" in caplog.text)
     assert values(server.ask("a.test")) == ["10.0.0.1"]
-    server.path.write_text(record("10.0.0.2"))
+    put(server.path, record("10.0.0.2"))
     until(lambda: values(server.ask("a.test")) == ["10.0.0.2"])
     assert caplog.text.count("keeps serving") == 1
     assert "?." not in caplog.text
@@ -63,7 +72,7 @@ def test_a_broken_edit_leaves_the_last_good_state(serve, caplog, broken):
 
 def test_a_missing_list_applies_once_it_is_there(serve, write, caplog):
     server = serve()
-    server.path.write_text('[[lists]]\nsource = "late"')
+    put(server.path, '[[lists]]\nsource = "late"')
     until(lambda: "no such file" in caplog.text)
     write("late", "ads.example")
     until(lambda: errors(server.ask("ads.example")) == [15])
@@ -119,14 +128,15 @@ def resident_kb(pid):
 
 
 def test_twenty_reloads_of_a_large_list_leave_no_memory_behind(launch, write):
-    names = "".join(f"{hash(str(n)):x}.example\n" for n in range(60_000))
+    rng = random.Random(1)  # a megabyte that no index can shrink, in few names to compile quickly
+    names = "".join(f"{rng.randbytes(90).hex('.', 30)}.example\n" for _ in range(6000))
     server = launch("-p0", "-s", "127.0.0.1:9", "-f", write("list", names))
+    server.wait_for("try")
     sizes = []
     for number in range(21):
-        server.wait_for("try")
         write("list", f"{names}turn{number}.test")
         server.process.send_signal(signal.SIGHUP)
-        until(lambda number=number: errors(server.ask(f"turn{number}.test")) == [15], 30)
+        until(lambda number=number: errors(server.ask(f"turn{number}.test")) == [15], 30, 0.03)
         sizes.append(
             (resident_kb(server.process.pid), len(os.listdir(f"/proc/{server.process.pid}/fd")))
         )

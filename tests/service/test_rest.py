@@ -5,7 +5,7 @@ import os
 import queue
 import shlex
 import threading
-import time
+import types
 
 import pytest
 
@@ -23,6 +23,7 @@ LEASED = {"leases": ["leases"], "domain": "lan"}
 def _quick_polls(monkeypatch):
     monkeypatch.setattr(supervisor, "INTERVAL", 0.02)
     monkeypatch.setattr(supervisor, "LEASE_INTERVAL", 0.02)
+    monkeypatch.setattr(watch, "SETTLE_SECONDS", 0.02)
 
 
 def lease(address, end=0):
@@ -55,7 +56,8 @@ def test_a_config_map_applies_when_its_folder_link_is_swapped(serve, tmp_path):
 def test_a_file_that_is_still_being_written_has_not_changed_yet(write, monkeypatch):
     files, parts = watch.Watch(), ["half", "whole"]
     files.file(str(write("list", "")))
-    monkeypatch.setattr(time, "sleep", lambda _: parts and write("list", parts.pop(0)))
+    time = types.SimpleNamespace(sleep=lambda _: parts and write("list", parts.pop(0)))
+    monkeypatch.setattr(watch, "time", time)
     assert not files.has_changed()
     write("list", "h")
     assert [files.has_changed() for _ in range(3)] == [False, False, True]
@@ -75,19 +77,19 @@ def test_timers_end_with_the_connection_and_the_new_client(serve, write):
 
 def test_leases_that_a_reload_adds_are_polled_until_one_removes_them(serve, write):
     def pollers():
-        return sum(thread.name == "namesieve-poll" for thread in threading.enumerate())
+        return sum(item.name == "namesieve-poll" for item in set(threading.enumerate()) - earlier)
 
+    earlier = set(threading.enumerate())
     server = serve(upstreams=[])
-    before = pollers()
     server.reload('devices = {leases = ["leases"], domain = "lan"}')
     for address in ("10.0.0.2", "10.0.0.33"):
         until(lambda: server.advance(1) or not timers(server))
         write("leases", lease(address))
         until(lambda a=address: server.advance(1) or values(server.ask("tablet.lan")) == [a])
     server.reload("")
-    until(lambda: pollers() == before)
+    until(lambda: pollers() == 1)
     server.stop()
-    until(lambda: pollers() == before - 1)
+    until(lambda: pollers() == 0)
 
 
 def test_a_lease_ends_when_the_date_jumps_past_it(serve, write):
@@ -104,13 +106,15 @@ def test_a_lease_reaches_every_worker_without_a_new_client(launch, write):
     write("leases", lease("127.0.0.1"))  # a client with a lease causes no look at the file
     server = launch("-c", config, "-p0", "--workers", 2)
 
-    def everywhere():
-        return {tuple(values(server.ask("tv.lan"))) for _ in range(40)}
+    def is_everywhere():
+        return all(
+            values(server.ask("tv.lan")) == ([address] if address else []) for _ in range(40)
+        )
 
     for address in ("10.0.0.2", "10.0.0.33", None):
         other = f"0 02:00:00:00:00:02 {address} tv *\n" if address else ""
         write("leases", lease("127.0.0.1") + other)
-        until(lambda address=address: everywhere() == {(address,) if address else ()})
+        until(is_everywhere, every=0.05)
 
 
 def test_a_known_address_follows_its_new_mac(tmp_path, write):

@@ -13,7 +13,9 @@ from tests.support.clock import ManualClock
 from tests.support.messages import errors, until
 
 CONFIG = 'block = ["ads.example"]\nstate_dir = "state"\n'
+# Either has the devices listed, and the dashboard costs two more processes.
 WEB = CONFIG + 'web = "127.0.0.1:0"\n'
+NAMED = CONFIG + 'devices.names."127.0.0.2" = "tv"\n'
 
 
 def call(verb, **arguments):
@@ -58,7 +60,7 @@ def test_a_pause_that_was_ended_stays_ended(serve):
 
 
 def test_pauses_outlast_a_kill_and_devices_a_stop_in_every_worker(launch, write, upstream):
-    write("c.toml", WEB)
+    write("c.toml", NAMED)
     flags = ("-c", "c.toml", "-l", "127.0.0.1:0", "-s", upstream.address, "--workers", "2")
     sources = {f"127.0.0.{n}" for n in range(2, 18)}
     server = launch(*flags)
@@ -74,7 +76,7 @@ def test_pauses_outlast_a_kill_and_devices_a_stop_in_every_worker(launch, write,
 
 
 def test_a_new_device_is_saved_soon_and_a_known_one_seldom(serve):
-    server, path = serve(WEB), pathlib.Path("state/devices.json")
+    server, path = serve(NAMED), pathlib.Path("state/devices.json")
     server.ask("a.example", source="127.0.0.2")
     server.advance(remembered.CHECK_INTERVAL)
     first = until(lambda: path.exists() and path.read_text())
@@ -84,14 +86,15 @@ def test_a_new_device_is_saved_soon_and_a_known_one_seldom(serve):
     before = seen()
     assert path.read_text() == first
     server.stop()
-    serve(WEB, later(1000))
+    serve(NAMED, later(1000))
     assert seen() == before
 
 
 def test_masking_forgets_the_saved_devices(serve):
-    server = serve(WEB)
+    server = serve(NAMED)
     server.ask("a.example")
     server.stop()
+    assert os.path.exists("state/devices.json")
     server = serve(WEB + "query_log.mask_clients = true")
     assert seen() == {}
     server.stop()

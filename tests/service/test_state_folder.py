@@ -13,8 +13,9 @@ from namesieve.service import control
 from namesieve.system import files, statefolder
 from tests.support.messages import errors, until
 from tests.support.programs import in_namespace
-from tests.support.running import COMMAND, run
+from tests.support.running import COMMAND, children_of, is_running, run
 from tests.support.site import Site
+from tests.support.upstream import free_port
 
 NOBODY = 65534
 LARGE_LIST = b"".join(b"a%d.example\n" % n for n in range(6000))
@@ -44,7 +45,9 @@ def test_root_leaves_nothing_that_the_owner_cannot_use(command, site, write, lau
         config = write("c.toml", 'query_log = {enabled = true, jsonl = "state/lines"}')
         server = launch(*flags, "-p0", "-f", site.url, "-c", config)
         until(lambda: errors(server.ask("a1.example")) == [15] and os.path.exists("state/lines"))
+        children = children_of(server.process.pid)
         server.end(signal.SIGKILL)
+        until(lambda: not any(map(is_running, children)))  # the writer still removes its WAL
     else:
         words = {
             "check": ("check", *flags, "-f", site.url),
@@ -108,7 +111,7 @@ def test_a_config_mounted_as_one_file_is_shown_as_read_only(tmp_path, write):
 
 def test_the_images_health_check_passes_whoever_may_ask(serve):
     text = (pathlib.Path(__file__).parents[2] / "deploy/Dockerfile").read_text()
-    server = serve(allow_from=["192.0.2.0/24"])
+    server = serve(allow_from=["192.0.2.0/24"], listen=[f"127.0.0.1:{free_port()}"])
     check = re.search("HEALTHCHECK CMD (.*)", text)[1].replace("5300", str(server.address[1]))
     check = check.replace("namesieve", " ".join(COMMAND))
     assert subprocess.run(["sh", "-c", check], capture_output=True).returncode == 0

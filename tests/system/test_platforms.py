@@ -40,7 +40,10 @@ def test_more_sockets_than_windows_selects_on(monkeypatch):
     def limited(readers, writers, failed, timeout):
         if max(len(readers), len(writers)) > 512:
             raise ValueError("too many file descriptors in select()")
-        return select.select(readers, writers, failed, timeout)
+        poll = select.poll()  # select() itself fails from descriptor 1024 on
+        for descriptor in readers:
+            poll.register(descriptor, select.POLLIN)
+        return [fd for fd, _ in poll.poll(timeout and timeout * 1000)], [], []
 
     monkeypatch.setattr(loops, "sys", types.SimpleNamespace(platform="win32"))
     monkeypatch.setattr(loops, "select", types.SimpleNamespace(select=limited))
@@ -61,7 +64,7 @@ def test_more_sockets_than_windows_selects_on(monkeypatch):
     with contextlib.ExitStack() as stack, asyncio.Runner(loop_factory=loops.new_loop) as runner:
         sockets = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(600)]
         for sock in sockets:
-            sock.bind(("127.0.0.1", 0))
+            sock.bind(("127.0.0.77", 0))  # where no late reply of another test arrives
             sock.setblocking(False)
         assert runner.run(exchange(sockets)) == [b"%d" % number for number in range(600)]
 
