@@ -77,8 +77,8 @@ def test_a_damaged_file_gives_printable_names_or_an_error(text, place, noise):
 
 
 def test_leases_outlast_a_rewrite_in_place_but_not_their_removal(write):
-    file = LeaseFile.read(str(write("leases", DNSMASQ)))
-    write("leases", "")
+    file = LeaseFile.read(str(path := write("leases", DNSMASQ)))
+    path.write_text("")
     assert len(leases_in_force([file := file.updated(True)], 0)) == 3
     assert len(leases_in_force([file := file.updated(False)], END)) == 1
     assert not leases_in_force([file.updated(True)], 0)
