@@ -42,13 +42,15 @@ def pytest_runtest_makereport():
 
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch, caplog):
-    """No test sees the user's files or the machine's resolvers, or hides an internal error."""
+    """No test sees the user's files or the machine's settings, or hides an internal error."""
     monkeypatch.chdir(tmp_path)
     for name in ("XDG_CONFIG_HOME", "XDG_STATE_HOME", "NAMESIEVE_SERVICE_ROOT"):
         monkeypatch.setenv(name, str(tmp_path / name.lower()))
     for name in list(os.environ):
         if name.lower().endswith("_proxy") or name == "NAMESIEVE_TOKEN":
             monkeypatch.delenv(name)
+    monkeypatch.delenv("SSL_CERT_FILE", raising=False)  # a trust store is slow to read
+    monkeypatch.setenv("SSL_CERT_DIR", str(tmp_path))
     monkeypatch.setattr(host, "RESOLV_CONF", str(tmp_path / "resolv.conf"))
     caplog.set_level(logging.INFO, "namesieve")
     yield

@@ -16,7 +16,6 @@ from namesieve.config.source import Source
 from namesieve.errors import ConfigError
 from namesieve.service import password
 from namesieve.system import archives
-from tests.support.commands import run_here
 from tests.support.lists import Loaded
 from tests.support.running import run
 
@@ -83,16 +82,16 @@ def test_a_set_up_moves_whole_and_without_its_log():
 def test_a_config_is_replaced_only_by_force_and_nothing_is_lost():
     put("old", FILES)
     flags = ("b.zip", "-c", "old/namesieve.toml")
-    run_here("backup", *flags)
+    run("backup", *flags)
     put("old", {"namesieve.toml": 'state_dir = "state"\nbroken', "ads.txt": "newer.example"})
     before = tree()
-    result = run_here("restore", *flags)
+    result = run("restore", *flags)
     assert (result.returncode, "--force" in result.stderr, tree()) == (1, True, before)
-    assert run_here("backup", *flags).returncode == 1
-    assert run_here("restore", *flags, "--force").returncode == 0
+    assert run("backup", *flags).returncode == 1
+    assert run("restore", *flags, "--force").returncode == 0
     assert Loaded("old/namesieve.toml").blocked("ads.example", "newer.example") == ["ads.example"]
     assert tree("old")["ads.txt.before-restore-1~"] == b"newer.example"
-    assert "is no backup" in run_here("backup", "old/ads.txt", *flags[1:]).stderr
+    assert "is no backup" in run("backup", "old/ads.txt", *flags[1:]).stderr
 
 
 @pytest.mark.parametrize("fate", ["gone", "same", "renewed"])
@@ -102,13 +101,13 @@ def test_files_outside_the_folder(tmp_path, certificates, fate):
     text = f'tls_cert = "../far/cert"\ntls_key = "{tmp_path}/far/key"\nupstreams = []\n'
     put("old", {"namesieve.toml": text + f'[[lists]]\nsource = "{tmp_path}/far/ads.txt" # why\n'})
     original = tree("old")
-    run_here("backup", "b.zip", "-c", "old/namesieve.toml")
+    run("backup", "b.zip", "-c", "old/namesieve.toml")
     if fate == "gone":
         shutil.rmtree("far")
     elif fate == "renewed":
         put("far", {"ads.txt": "ads.example\nmore.example"})
     outside = tree("far")
-    result = run_here("restore", "b.zip", "-c", "old/namesieve.toml", "--force")
+    result = run("restore", "b.zip", "-c", "old/namesieve.toml", "--force")
     assert (result.returncode, tree("far")) == (0, outside), result.stderr
     assert Loaded("old/namesieve.toml").blocked("ads.example") == ["ads.example"]
     assert (tree("old") == original) == (fate != "gone")
@@ -205,14 +204,14 @@ def test_files_that_are_named_by_their_whole_path_come_back(tmp_path):
 def test_a_broken_config_never_replaces_a_good_backup(broken):
     put("old", FILES)
     flags = ("b.zip", "-c", "old/namesieve.toml", "--state-dir", "state")
-    run_here("backup", *flags)
+    run("backup", *flags)
     put("old", {"namesieve.toml": broken})
-    assert run_here("backup", *flags).returncode == 1
+    assert run("backup", *flags).returncode == 1
     ConfigHistory("state", "old/namesieve.toml").keep("port = 1", 0)
-    assert "last good" in run_here("backup", *flags).stderr
+    assert "last good" in run("backup", *flags).stderr
     assert zipfile.ZipFile("b.zip").read("namesieve.toml") == b"port = 1"
     zipfile.ZipFile("other.zip", "w").close()
-    assert "is no backup" in run_here("backup", "other.zip", *flags[1:]).stderr
+    assert "is no backup" in run("backup", "other.zip", *flags[1:]).stderr
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,6 @@ from namesieve.system import archives, host
 from tests.migrate.test_adguard import SCHEMA_5, SCHEMA_34
 from tests.migrate.test_blocky import NEW
 from tests.migrate.test_pihole import SIX
-from tests.support.commands import run_here
 from tests.support.importing import tar_of, zip_of
 from tests.support.running import run
 
@@ -33,10 +32,10 @@ def test_the_config_goes_to_standard_output_or_a_new_file(write, tmp_path):
     printed = run("import", "old")
     assert tomllib.loads(printed.stdout)["records"] == {".a.example": "10.0.0.1"}
     assert "left out: log-queries" in printed.stderr
-    assert run_here("import", "old", "-o", "new/c.toml").stdout == ""
-    assert run_here("check", "-c", "new/c.toml").returncode == 0
+    assert run("import", "old", "-o", "new/c.toml").stdout == ""
+    assert run("check", "-c", "new/c.toml").returncode == 0
     write("old", "server=127.0.0.1#10")
-    again = run_here("import", "old", "-o", "new/c.toml")
+    again = run("import", "old", "-o", "new/c.toml")
     assert (again.returncode, "exists already" in again.stderr) == (1, True)
     assert (tmp_path / "new/c.toml").read_text() == printed.stdout
 
@@ -78,8 +77,8 @@ def test_upstreams_by_name_can_be_found_on_a_machine_that_asks_itself(move):
 )
 def test_the_printed_command_listens_beside_the_old_server(write, text):
     write("old", text)
-    flags = shlex.split(run_here("import", "old", "-o", "new.toml").stderr.partition(" serve ")[2])
-    checked = run_here("check", *flags)
+    flags = shlex.split(run("import", "old", "-o", "new.toml").stderr.partition(" serve ")[2])
+    checked = run("check", *flags)
     assert checked.returncode == 0, checked.stderr
     assert ("-l" in flags, flags[1]) == ((True, "5300") if "ports" in text else (False, "5302"))
 
@@ -219,4 +218,4 @@ def test_an_odd_value_anywhere_still_gives_a_config_that_loads(move, text, odd, 
 def test_a_folder_of_blockys_parts_is_told_how_to_get_in(write):
     os.mkdir("parts")
     write("parts/00-upstreams.yml", "upstreams: {groups: {default: [192.0.2.1]}}")
-    assert "join Blocky's into one" in run_here("import", "parts").stderr
+    assert "join Blocky's into one" in run("import", "parts").stderr

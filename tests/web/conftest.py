@@ -8,19 +8,6 @@ from tests.support.programs import need
 TOKEN = "the-token"
 
 
-def edit_by_hand(server, text):
-    """In one step, as an empty file is a valid config."""
-    (new := server.path.with_suffix(".new")).write_text(text)
-    new.replace(server.path)
-
-
-@pytest.fixture(autouse=True)
-def _no_trust_store(tmp_path, monkeypatch):
-    """Each HTTP client would read all of it."""
-    monkeypatch.delenv("SSL_CERT_FILE", raising=False)
-    monkeypatch.setenv("SSL_CERT_DIR", str(tmp_path))
-
-
 @pytest.fixture
 def with_web(serve, monkeypatch):
     """Start a server with its dashboard. Its `http` is a client that has the token."""

@@ -8,11 +8,10 @@ import httpx2
 import pytest
 
 from namesieve import StartError
-from tests.support.commands import run_here
 from tests.support.messages import errors, until, values
 from tests.support.programs import need
+from tests.support.running import put, run
 from tests.support.upstream import free_port
-from tests.web.conftest import edit_by_hand
 
 CONFIG = """# My own words.
 block = [
@@ -170,7 +169,7 @@ def test_a_short_block_ends_an_allow_that_it_cannot_overrule(with_web):
 def test_a_bad_or_outdated_change_writes_nothing(with_web):
     server = with_web(CONFIG + '[records]\n"a.test" = "10.0.0.1"\n')
     revision = server.http.get("config").json()["revision"]
-    edit_by_hand(server, text := server.path.read_text() + "# by hand\n")
+    put(server.path, text := server.path.read_text() + "# by hand\n")
     assert (
         change(server, revision, op="add_record", pattern="b.test", value="10.0.0.2").status_code
         == 409
@@ -232,7 +231,7 @@ def test_a_masked_client_keeps_its_group_and_everyone_means_every_group(with_web
     assert server.http.get("explain", params=asked).json()["action"] == "blocked"
     assert (
         "0 of 1"
-        in run_here(
+        in run(
             "check", "--replay", "-c", server.path, "--state-dir", "state", "-s", "127.0.0.1:9"
         ).stdout
     )

@@ -1,5 +1,5 @@
 from tests.support.messages import until
-from tests.web.conftest import edit_by_hand
+from tests.support.running import put
 
 
 def test_unknown_names_are_refused_and_no_error_quotes_a_password(with_web):
@@ -14,7 +14,7 @@ def test_unknown_names_are_refused_and_no_error_quotes_a_password(with_web):
         reply = http.post("change", json={"change": {**rule, key: "nonsense"}})
         assert (reply.status_code, "nonsense" in reply.text) == (400, True)
 
-    edit_by_hand(server, 'routes.lan = "htps://me:s3cret@127.0.0.1/dns-query"')
+    put(server.path, 'routes.lan = "htps://me:s3cret@127.0.0.1/dns-query"')
     until(lambda: http.get("stats").json()["reload_error"])
     replies = [http.get("stats"), http.get("config"), http.post("preview", json={"change": rule})]
     assert [reply.status_code for reply in replies] == [200, 200, 400]

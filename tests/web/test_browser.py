@@ -2,8 +2,8 @@ from playwright.sync_api import expect
 
 from namesieve.config.units import ENDLESS
 from tests.support.messages import errors, until, values
+from tests.support.running import put
 from tests.support.site import Site
-from tests.web.conftest import edit_by_hand
 
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -77,7 +77,7 @@ def test_lists_records_and_pause_on_a_phone(with_web, visit):
         page.get_by_role("button", name="Add").click()
         expect(page.locator("main")).to_contain_text(shown)
     assert values(server.ask("nas.test")) == ["10.0.0.5"]
-    edit_by_hand(server, server.path.read_text().replace("nas.test", "by-hand.test"))
+    put(server.path, server.path.read_text().replace("nas.test", "by-hand.test"))
     expect(page.locator("main")).to_contain_text("by-hand.test")
     for name in page.locator("nav a").all_inner_texts():
         (link := page.locator("nav").get_by_role("link", name=name)).click()

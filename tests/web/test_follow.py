@@ -18,11 +18,9 @@ from namesieve.service.doctor.running import describe_servers
 from namesieve.service.firstserver import FirstServer
 from namesieve.service.offer import CheckIn
 from namesieve.upstream.locate import by_system
-from tests.support.commands import run_here
 from tests.support.messages import errors, status, until, values
-from tests.support.running import run
+from tests.support.running import put, run
 from tests.support.upstream import free_port
-from tests.web.conftest import edit_by_hand
 
 FIRST = """
 block = ["inline.example"]
@@ -90,9 +88,9 @@ def test_from_the_follow_command_to_promotion(with_web, serve, write, certificat
     own = 'listen = ["127.0.0.1:0"]\nstate_dir = "second"\nupstreams = ["127.0.0.1:9"]\n'
     second = serve(own)
     command = ["follow", f"{first.url}#dns.test", "-c", second.path]
-    assert "follow_ca names" in run_here(*command, input=token).stderr
+    assert "follow_ca names" in run(*command, input=token).stderr
     command += ["--ca", certificates.cert]
-    assert "itself" in run_here(*command, "--state-dir", "state", input=token).stderr
+    assert "itself" in run(*command, "--state-dir", "state", input=token).stderr
     assert second.path.read_text() == own
     assert "now follows" in run(*command, input=token).stdout
     assert stats(second)["following"]["in_step_since"]
@@ -129,7 +127,7 @@ def test_from_the_follow_command_to_promotion(with_web, serve, write, certificat
     until(lambda: blocked(second, "more.example"))
 
     # A slip in the first's file changes nothing, and its pauses still come.
-    edit_by_hand(first, "block = [")
+    put(first.path, "block = [")
     until(lambda: first.service.reload_error)
     first.http.post("pause", json={"duration": "1h", "client": "127.0.0.5"})
     until(lambda: not blocked(second, "ads.example", source="127.0.0.5"))
@@ -166,7 +164,7 @@ def test_the_follow_command_says_when_the_copy_cannot_be_used(with_web, serve):
     place = f"127.0.0.1:{free_port()}"
     second = serve(f'listen = ["{place}"]\nstate_dir = "second"\nupstreams = ["127.0.0.1:9"]\n')
     first = with_web(upstreams=[place])
-    result = run_here("follow", first.url, "-c", second.path, input=first.token)
+    result = run("follow", first.url, "-c", second.path, input=first.token)
     assert result.returncode
     assert "would be a loop" in result.stderr
     assert "queries are refused" in result.stderr
@@ -176,7 +174,7 @@ def test_the_follow_command_keeps_what_this_machine_needs(with_web, write):
     first = with_web()
     own = 'state_dir = "second"\nuser = "nobody"\nredis = "unix:///run/redis.sock"\n'
     (path := write("second.toml", own + 'block = ["old.example"]\n')).chmod(0o644)
-    result = run_here("follow", first.url, "-c", path, input=first.token)
+    result = run("follow", first.url, "-c", path, input=first.token)
     assert path.read_text().startswith(own + "follow = ")
     assert path.stat().st_mode & 0o777 == 0o644  # or that user could never reload it
     assert "any user can read the token" in result.stderr

@@ -15,7 +15,7 @@ from namesieve.web.edits.document import edited
 from namesieve.web.history import Changes
 from namesieve.web.obstacles import obstacle_to_editing
 from tests.support.messages import errors, until
-from tests.web.conftest import edit_by_hand
+from tests.support.running import put
 
 BASE = '# Mine.\nblock = ["old.example"]\n\n[groups.kids]\nclients = ["10.0.0.2"]\n'
 
@@ -38,7 +38,7 @@ def test_edits_by_hand_and_on_the_dashboard_are_listed_and_undone(with_web):
             "change", json={"change": {"op": "add_rule", "effect": "block", "name": name}}
         )
     secret = 'routes.lan = "https://me:s3cret@127.0.0.1/dns-query"\n'
-    edit_by_hand(server, secret + server.path.read_text())
+    put(server.path, secret + server.path.read_text())
     hand, two, one = until(lambda: len(found := history(server)) == 3 and found)
     assert (one["summary"], two["summary"]) == ("Blocked one.example.", "Blocked two.example.")
     assert hand["summary"].startswith("Added the route lan")
@@ -54,7 +54,7 @@ def test_edits_by_hand_and_on_the_dashboard_are_listed_and_undone(with_web):
 
 def test_a_broken_edit_is_shown_and_can_be_undone(with_web):
     server = with_web(BASE)
-    edit_by_hand(server, BASE + "nonsense")
+    put(server.path, BASE + "nonsense")
     (refused,) = until(lambda: history(server))
     assert (refused["is_in_force"], refused["diff"].endswith("+nonsense")) == (False, True)
     for page in ("groups", "devices", "upstreams", "config", "lists"):

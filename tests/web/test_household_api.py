@@ -19,10 +19,10 @@ from namesieve.web.changes import SetUpstreams
 from namesieve.web.editor import Editor
 from namesieve.web.trial import try_upstreams
 from tests.support.clock import ManualClock
-from tests.support.commands import run_here
 from tests.support.encrypted import Http2Server
 from tests.support.messages import errors, response, until, values
 from tests.support.onezone import OneZone
+from tests.support.running import run
 
 MAC = "02:00:00:00:00:01"
 
@@ -33,7 +33,7 @@ def post(server, route, **change):
 
 def test_a_link_logs_in_once_and_not_for_long(with_web, caplog, tmp_path):
     server = with_web(clock=ManualClock())
-    link = run_here("dashboard", "--state-dir", "state", "--host", "localhost").stdout.strip()
+    link = run("dashboard", "--state-dir", "state", "--host", "localhost").stdout.strip()
     place, first = link.split("#/login?code=")
     assert place == server.url.replace("127.0.0.1", "localhost")
     issue = server.service.commands.handle
@@ -56,7 +56,7 @@ def test_a_link_logs_in_once_and_not_for_long(with_web, caplog, tmp_path):
 
 def test_without_a_dashboard_there_is_no_link(serve):
     serve(state_dir="state")
-    result = run_here("dashboard", "--state-dir", "state")
+    result = run("dashboard", "--state-dir", "state")
     assert (result.returncode, result.stdout, "--web" in result.stderr) == (1, "", True)
 
 

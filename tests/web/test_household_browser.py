@@ -7,9 +7,8 @@ from playwright.sync_api import expect
 
 from tests.support.clock import ManualClock
 from tests.support.messages import errors, until, values
-from tests.support.running import run
+from tests.support.running import put, run
 from tests.support.site import Site
-from tests.web.conftest import edit_by_hand
 
 TABLET, LAPTOP = "127.0.0.23", "127.0.0.24"
 NAME = "Guest's <img src=x onerror=alert(1)>"
@@ -151,7 +150,7 @@ def test_a_password_a_backup_and_an_undo_from_the_page(with_web, visit, tmp_path
         page.get_by_role("button", name="Download a backup").click()
     download.value.save_as(tmp_path / "backup.zip")
 
-    edit_by_hand(server, f'block = []\ndevices.names."10.0.0.1" = "{NAME}"\n')
+    put(server.path, f'block = []\ndevices.names."10.0.0.1" = "{NAME}"\n')
     expect(main).to_contain_text(f"Removed the block of ads.example and named 10.0.0.1 {NAME}.")
     page.locator("input[type=file]").set_input_files(tmp_path / "backup.zip")
     dialog.get_by_role("button", name="Restore").click()

@@ -12,8 +12,7 @@ import pytest
 
 from namesieve.service import password
 from namesieve.system import stored
-from tests.support.commands import run_here
-from tests.support.running import COMMAND
+from tests.support.running import COMMAND, run
 from tests.support.upstream import free_port
 
 CHOSEN = "crème brûlée 42"
@@ -33,7 +32,7 @@ class Browser(httpx2.Client):
 
 
 def set_password(typed):
-    return run_here("password", "--state-dir", "state", input=typed)
+    return run("password", "--state-dir", "state", input=typed)
 
 
 def test_a_password_logs_in_and_a_change_ends_the_other_logins(with_web):

@@ -23,8 +23,8 @@ from namesieve.querylog.store import LogStore
 from namesieve.system.clock import Clock
 from namesieve.web.bodies import MAX_BODY
 from namesieve.web.pihole import figures, logins
-from tests.support.commands import run_here
 from tests.support.messages import errors, until, values
+from tests.support.running import run
 from tests.web.conftest import TOKEN
 
 RECORDS = """\
@@ -307,9 +307,7 @@ def test_with_workers_but_no_config_file_and_then_no_query_log(launch, upstream,
         assert http.get("stats/top_clients").json()["clients"] == []
         http.post("dns/blocking", json={"blocking": False, "timer": 10**30})
         assert not any(is_blocked(server) for _ in range(20))
-        assert re.search(
-            "paused +until it is resumed", run_here("stats", "--state-dir", "state").stdout
-        )
+        assert re.search("paused +until it is resumed", run("stats", "--state-dir", "state").stdout)
 
 
 def test_each_kind_of_upstream_has_a_host_and_no_secret():

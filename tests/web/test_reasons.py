@@ -17,9 +17,9 @@ from namesieve.querylog.events import Event, Reason
 from namesieve.querylog.reader import Search, reading
 from namesieve.querylog.rowmaker import RowMaker
 from namesieve.querylog.store import LogStore
-from tests.support.commands import run_here
 from tests.support.messages import question, response, status, until, values
 from tests.support.onezone import OneZone
+from tests.support.running import run
 from tests.web.test_browser import MARKUP
 
 ASKED = {"www.lab.example": "secure", "plain.example": "insecure", "old.lab.example": "bogus"}
@@ -60,10 +60,10 @@ def test_the_log_the_counts_and_the_metrics_agree(validating):
     assert (stats["queries"], stats["verdicts"]["cached"]) == (6, 2)
     assert stats["dnssec"] == {"secure": 3, "insecure": 1, "bogus": 1}
     assert 'validated_total{dnssec="secure"} 3' in http.get(validating.url + "metrics").text
-    assert "3 secure, 1 insecure, 1 bogus" in run_here("stats", "--state-dir", "state").stdout
+    assert "3 secure, 1 insecure, 1 bogus" in run("stats", "--state-dir", "state").stdout
     log = ("log", "--state-dir", "state", "--dnssec", "bogus")
-    assert run_here(*log).stdout.endswith(f"[bogus: {bogus['cause']}]\n")
-    (row,) = csv.DictReader(io.StringIO(run_here(*log, "--csv").stdout))
+    assert run(*log).stdout.endswith(f"[bogus: {bogus['cause']}]\n")
+    (row,) = csv.DictReader(io.StringIO(run(*log, "--csv").stdout))
     assert (row["dnssec"], row["cause"]) == ("bogus", bogus["cause"])
 
 
@@ -115,10 +115,7 @@ def test_recursion_is_among_the_upstreams(with_web, write, upstream, monkeypatch
     (item,) = server.http.get("stats").json()["upstreams"]
     assert (item["address"], item["is_up"], item["failures"]) == ("recursive://", False, None)
     assert 'upstream_up{upstream="recursive://"} 0' in server.http.get(server.url + "metrics").text
-    assert (
-        f"recursive://: down ({item['trouble']})"
-        in run_here("stats", "--state-dir", "state").stdout
-    )
+    assert f"recursive://: down ({item['trouble']})" in run("stats", "--state-dir", "state").stdout
     route = server.http.get("explain?name=a.example").json()["route"]
     assert route["manner"] == "recurses from the root, and validates"
 
@@ -136,7 +133,7 @@ def test_a_device_is_named_beside_its_address(with_web, visit):
         log.add(RowMaker().rows([event("a.example", Reason("cached", "default"), MARKUP)], False))
     server = with_web()
     label = f"192.168.1.23 ({MARKUP})"
-    assert label in run_here("log", "--state-dir", "state").stdout
+    assert label in run("log", "--state-dir", "state").stdout
     block = {"change": {"op": "add_rule", "effect": "block", "name": "a.example"}}
     replay = server.http.post("preview", json=block).json()["replay"]
     assert replay["client_names"] == {"192.168.1.23": MARKUP}
