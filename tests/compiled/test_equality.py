@@ -1,5 +1,6 @@
 """The compiled modules and their Python sources give the same results."""
 
+import functools
 import importlib.machinery
 import importlib.util
 import json
@@ -11,8 +12,6 @@ import sys
 
 import dns.edns
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from tests.support.messages import question, response, soa
 
@@ -34,7 +33,12 @@ def damaged(wire, rng):
     return wire[: rng.randrange(len(wire)) if rng.random() < 0.03 else None].hex()
 
 
+@functools.cache
 def script(seed):
+    return "\n".join(steps(seed))
+
+
+def steps(seed):
     rng = random.Random(seed)
     answers = [
         ["@ 20 A 192.0.2.1"],
@@ -81,11 +85,12 @@ def script(seed):
         )
 
 
+@functools.cache
 def replies(build, seed, *flags):
     """Return which build ran, and what it printed."""
     result = subprocess.run(
         [sys.executable, "-m", "tests.compiled.replies", *flags],
-        input="\n".join(script(seed)),
+        input=script(seed),
         capture_output=True,
         text=True,
         env={**os.environ, "PYTHONPATH": f"{ROOT / build}:{ROOT}"},
@@ -103,7 +108,7 @@ def test_both_builds_give_the_same_replies(seed):
     assert outputs["compiled"] == outputs["pure Python"]
 
 
-@pytest.mark.parametrize("seed", [3, 4])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_a_ready_reply_is_the_one_that_would_be_worked_out(seed):
     assert replies("src", seed) == replies("src", seed, "--nothing-ready")
 
@@ -118,23 +123,15 @@ def twins():
     return modules
 
 
-pieces = st.lists(
-    st.binary(max_size=9)
-    | st.sampled_from([b"\0", b"\3AbZ", b"\2a.", b"\0\0\1\0\1\0\0\x29" + bytes(8) + b"\0\x0a\0\2"]),
-    max_size=8,
-)
+PIECES = [b"\0", b"\3AbZ", b"\2a.", b"\0\0\1\0\1\0\0\x29" + bytes(8) + b"\0\x0a\0\2"]
 
 
-@settings(max_examples=500)
-@given(
-    pieces.map(b"".join),
-    st.binary(min_size=12, max_size=12),
-    st.integers(0, 60),
-    st.integers(0, 60),
-    st.text(max_size=9),
-)
-def test_the_byte_operations_agree(twins, data, header, start, end, text):
-    def results(module):
+def some_bytes(rng, size):
+    return bytes(rng.choices(rng.choice([range(256), b"\0\0\0\1\2\3\x3f@AZ[`az{\xff"]), k=size))
+
+
+def test_the_byte_operations_agree(twins):
+    def results(module, data, header, start, end, text):
         query = header + data
         zero = module.name_end(query)
         try:
@@ -149,4 +146,10 @@ def test_the_byte_operations_agree(twins, data, header, start, end, text):
             zero > 0 and module.readdressed(query[::-1] + data, query, zero),
         ]
 
-    assert results(twins[0]) == results(twins[1])
+    rng = random.Random(1)
+    for _ in range(3000):
+        pieces = PIECES + [some_bytes(rng, rng.randint(0, 9)) for _ in PIECES]
+        data = b"".join(rng.choices(pieces, k=rng.randint(0, 8)))
+        text = "".join(rng.choices("aZ..\0\x7f\xfc\u5e7f\U0001f600", k=rng.randint(0, 9)))
+        case = data, some_bytes(rng, 12), rng.randint(0, 60), rng.randint(0, 60), text
+        assert results(twins[0], *case) == results(twins[1], *case), case

@@ -2,7 +2,7 @@ import dns.message
 import pytest
 
 from tests.support.messages import Client, question
-from tests.support.signed import Keys, World, Zone
+from tests.support.signed import World, Zone
 
 COMMON = """
 @ MX 1 mail
@@ -48,13 +48,8 @@ ZONES = [
 
 
 @pytest.fixture(scope="session")
-def keys(tmp_path_factory):
-    return Keys(tmp_path_factory.mktemp("keys"))
-
-
-@pytest.fixture(scope="session")
-def world(tmp_path_factory, keys):
-    with World(tmp_path_factory.mktemp("world"), keys, ZONES) as running:
+def world(tmp_path_factory):
+    with World(tmp_path_factory.mktemp("world"), ZONES) as running:
         yield running
 
 

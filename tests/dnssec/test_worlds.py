@@ -99,12 +99,12 @@ def verdict(wire):
 
 
 @pytest.mark.parametrize("seed", range(int(FIRST), int(LAST) + 1))
-def test_we_agree_with_unbound(seed, tmp_path, keys, serve, monkeypatch):
+def test_we_agree_with_unbound(seed, tmp_path, serve, monkeypatch):
     rng = random.Random(seed)
     zones = random_zones(rng)
     questions = list(random_questions(rng, zones))
     differences = []
-    with World(tmp_path, keys, zones) as world:
+    with World(tmp_path, zones) as world:
         monkeypatch.setattr(recursion, "PORT", world.port)
         with Client(world.unbound(validates=True), tcp=True) as client:
             expected = {wire: verdict(client.send(wire).read_wire()) for *_, wire in questions}

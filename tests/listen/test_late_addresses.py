@@ -24,7 +24,8 @@ WITHOUT_FREEBIND = shlex.join(
 
 def scenario(folder, command, flags, steps):
     script = f"""
-        logged() {{ for _ in $(seq 999); do grep -qs "$1" log && return; sleep 0.02; done; false; }}
+        logged() {{ for _ in {{1..400}}; do [[ $(<log) =~ $1 ]] && return; sleep .1; done; false; }}
+        : > log
         ask() {{ {need("dig")} +short +tries=1 +time=10 a.test "$@"; }}
         {command} serve -s 127.0.0.1:9 -r a.test=10.0.0.1 --state-dir state {flags} 2> log &
         trap "kill $!; wait; cat log" EXIT
@@ -42,7 +43,7 @@ def test_addresses_are_served_when_they_come(tmp_path, write, command):
         ip address add 10.99.0.1/32 dev lo
         logged "also listening on 10.99.0.1:53"
         for _ in $(seq 8); do ask @10.99.0.1; done
-        echo 'listen = ["10.99.0.1", "fd99::1"]' > c.toml
+        echo 'listen = ["10.99.0.1", "fd99::1"]' > new && mv new c.toml
         logged "address fd99::1 yet"
         ip address add fd99::1/128 dev lo nodad
         logged "also listening on .fd99::1"

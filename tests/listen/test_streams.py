@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import tracemalloc
 
 import aioquic.asyncio
@@ -95,7 +94,6 @@ def test_unfinished_requests_hold_little_memory(web, name):
     tracemalloc.start()
     try:
         web.catch_up()
-        gc.collect()
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -3,6 +3,7 @@ import gzip
 import io
 import json
 import os
+import random
 import re
 import string
 import subprocess
@@ -16,7 +17,7 @@ from namesieve.lists import decode, store
 from namesieve.lists.compiled import CompiledList, Mode
 from namesieve.lists.store import ListStore
 from namesieve.lists.syntax import collector, parse
-from namesieve.lists.syntax.parse import compile_lines, compile_text
+from namesieve.lists.syntax.parse import compile_file, compile_lines, compile_text
 from namesieve.rules.ruleset import RuleSet
 from tests.support.lists import Loaded, listed
 
@@ -98,9 +99,11 @@ def test_each_limit_refuses_the_list(write, monkeypatch, module, limit, line):
         listed(write("list", "\n".join(map(line.format, range(9)))))
 
 
-def test_a_file_that_unpacks_past_the_limit_is_refused(write):
-    with pytest.raises(ConfigError, match="over 512 MB"):
-        listed(write("list.gz", gzip.compress(b"#" * (32 << 20)) * 17))
+def test_a_file_that_unpacks_past_the_limit_is_refused(write, monkeypatch):
+    assert decode.MAX_BYTES == 512 << 20
+    monkeypatch.setattr(decode, "MAX_BYTES", 4 << 20)
+    with pytest.raises(ConfigError, match="over 4 MB"):
+        compile_file(str(write("list.gz", gzip.compress(b"#" * (1 << 20)) * 5)), Mode())
 
 
 def test_a_large_lists_index_is_kept_and_made_again_when_it_must_be(write, tmp_path):
@@ -179,25 +182,29 @@ PIECES = [
     ),
     *("cname=", "host-record=", "txt-record=", "$ORIGIN ", "https://", "\xfc", "\udcfc", "\0", "~"),
 ]
-lines = st.lists(st.sampled_from(PIECES), max_size=7).map("".join) | st.text(
-    string.printable[:95], max_size=30
-)
 # Ways to say "every name" on purpose.
 EVERYTHING = re.compile(
     r"\.[*+]|\|\|\*\^|\$(dnstype|client|denyallow)|/[#*]\.?/|^\W*\*\.? (CNAME|A) |zone: \W*\."
 )
 
 
-@settings(max_examples=1500)
-@given(st.lists(lines, min_size=1, max_size=3), st.sampled_from(["auto", "block", "allow"]))
-def test_no_line_crashes_a_parser_or_blocks_a_name_it_does_not_mention(rows, action):
-    text = "\n".join(["first.test", *rows, "last.test"])
-    compiled = compile_text(io.StringIO(text), Mode(action))
-    rules = RuleSet("list", compiled.contents.tables, compiled.index)
-    assert rules.find("last.test", 1, 1, frozenset())
-    for rule in rules.find("zq.jvk", 1, 1, frozenset()):
-        line = rows[rule.line - 2]
-        assert EVERYTHING.search(line) or set(line.lower()) & set("zqjvk"), line
+def some_line(rng):
+    pieces, most = rng.choice([(PIECES, 7), (string.printable[:95], rng.choice([5, 30]))])
+    return "".join(rng.choices(pieces, k=rng.randint(0, most)))
+
+
+@pytest.mark.parametrize("action", ["auto", "block", "allow"])
+def test_no_line_crashes_a_parser_or_blocks_a_name_it_does_not_mention(action):
+    rng = random.Random(action)
+    for _ in range(500):
+        rows = [some_line(rng) for _ in range(rng.randint(1, 3))]
+        text = "\n".join(["first.test", *rows, "last.test"])
+        compiled = compile_text(io.StringIO(text), Mode(action))
+        rules = RuleSet("list", compiled.contents.tables, compiled.index)
+        assert rules.find("last.test", 1, 1, frozenset()), rows
+        for rule in rules.find("zq.jvk", 1, 1, frozenset()):
+            line = rows[rule.line - 2]
+            assert EVERYTHING.search(line) or set(line.lower()) & set("zqjvk"), line
 
 
 NAMES = ["a.test", "b.a.test", "c_d.example", "localhost.test", "a." * 124 + "test", "a.b1"]

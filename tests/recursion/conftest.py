@@ -1,9 +1,12 @@
 import errno
 import ipaddress
+import itertools
 import random
+from types import SimpleNamespace
 
 import pytest
 
+from namesieve.pipeline import pacer
 from namesieve.system.address import socket_address
 from namesieve.upstream.ports import Port
 from tests.recursion.hierarchy import Hierarchy, on_loopback
@@ -23,6 +26,9 @@ def _only_loopback(monkeypatch, world):
         monkeypatch.setattr(f"namesieve.upstream.{module}.socket_address", checked)
     for module in ("servers", "choice"):
         monkeypatch.setattr(f"namesieve.recursion.{module}.random", random.Random(0))
+    # On the real clock, the machine's load would decide which look-up gets which random number.
+    ticks = itertools.count(1, pacer.SLICE / 16)
+    monkeypatch.setattr(pacer, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
 
 
 @pytest.fixture

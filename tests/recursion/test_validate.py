@@ -9,9 +9,10 @@ import dns.zone
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from namesieve.system.clock import Clock
+from tests.support.clock import ManualClock
+from tests.support.commands import run_here
 from tests.support.programs import nsd
-from tests.support.running import Running, run
+from tests.support.running import Running
 from tests.support.upstream import free_port
 
 SOA = "@ SOA ns.invalid. admin.invalid. 1 2 3 4 60"  # as `nsd` writes it
@@ -20,7 +21,7 @@ SOA = "@ SOA ns.invalid. admin.invalid. 1 2 3 4 60"  # as `nsd` writes it
 def signed(origin, text):
     """Return the zone's text without its SOA, and its DS."""
     zone = dns.zone.from_text(f"$TTL 300\n{SOA}\n{text}", origin, relativize=False)
-    private = ec.generate_private_key(ec.SECP256R1())
+    private = ec.derive_private_key(len(origin), ec.SECP256R1())
     key = dns.dnssec.make_dnskey(private.public_key(), 13, 257)
     dns.dnssec.sign_zone(
         zone, keys=[(private, key)], inception=int(time.time()) - 600, lifetime=7200
@@ -50,12 +51,12 @@ def query(tmp_path_factory):
         patch = stack.enter_context(pytest.MonkeyPatch.context())
         patch.setattr("namesieve.config.recursion.PORT", port)
         keys = {"listen": ["127.0.0.1:0"], "upstreams": ["recursive://"]}
-        stack.callback((upstream := Running(config, Clock(), keys)).stop)
+        stack.callback((upstream := Running(config, ManualClock(), keys)).stop)
         ways = {
             "upstream": ["@127.0.0.1", "-p", upstream.address[1]],
             "trace": ["--trace", "@127.0.0.11", "-p", port],
         }
-        yield lambda way, *words: run(
+        yield lambda way, *words: run_here(
             "query", "--validate", "--trust-anchor", anchor, *ways[way], *words
         )
 
@@ -97,5 +98,5 @@ def test_the_verdict_in_json(query, way, name, status, security, words):
     ],
 )
 def test_errors(words, status, message):
-    result = run("query", "a.example", f"@127.0.0.1:{free_port()}", *words)
+    result = run_here("query", "a.example", f"@127.0.0.1:{free_port()}", *words)
     assert (result.returncode, message in result.stderr) == (status, True), result.stderr

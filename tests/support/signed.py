@@ -2,8 +2,11 @@
 
 import base64
 import contextlib
+import functools
 import hashlib
 import itertools
+import math
+import random
 import re
 import subprocess
 import time
@@ -11,9 +14,8 @@ import warnings
 from dataclasses import dataclass
 
 import dns.name
-import dns.rdata
 import dns.rrset
-from cryptography.hazmat.primitives.asymmetric import ed25519
+from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 
 from tests.support.clock import ManualClock
 from tests.support.messages import flags, question, response, status
@@ -25,6 +27,8 @@ with warnings.catch_warnings(action="ignore"):  # about DSA, which no test uses
 
 DAY = 86400
 DIGESTS = {1: "sha1", 2: "sha256", 4: "sha384"}
+CURVES = {13: (32, ec.SECP256R1()), 14: (48, ec.SECP384R1())}  # with the size of a secret
+CURVES |= {15: (32, ed25519.Ed25519PrivateKey), 16: (57, ed448.Ed448PrivateKey)}
 
 
 @dataclass
@@ -49,24 +53,36 @@ def run(program, *arguments, cwd):
     return result.stdout
 
 
-class Keys:
-    """One pair of each kind serves every zone, as making keys is the slow part."""
+@functools.cache
+def _prime(bits, seed):
+    start, small = random.Random(seed).getrandbits(bits) | 3 << bits - 2 | 1, math.factorial(2000)
+    odd = itertools.count(start, 2)
+    return next(n for n in odd if math.gcd(n, small) == 1 and pow(2, n - 1, n) == 1)
 
-    def __init__(self, folder):
-        self._folder, self._made = folder, {}
 
-    def get(self, algorithm, bits, is_entry_point):
-        """Return the DNSKEY's data and the private key's file."""
-        kind = (algorithm, bits if algorithm <= 10 else 0, is_entry_point)
-        if kind not in self._made:
-            names = {5: "RSASHA1", 7: "RSASHA1-NSEC3-SHA1"}
-            name = names.get(algorithm) or dnssec.algorithm_to_text(algorithm)
-            options = ["-a", name, "-b", bits, *["-k"] * is_entry_point]
-            base = run("ldns-keygen", *options, "key", cwd=self._folder).strip()
-            text = (self._folder / f"{base}.key").read_text().split("DNSKEY")[1].split(";")[0]
-            private = (self._folder / f"{base}.private").read_text()
-            self._made[kind] = dns.rdata.from_text("IN", "DNSKEY", text.strip()), private
-        return self._made[kind]
+@functools.cache
+def key_pair(algorithm, bits, is_entry_point):
+    """Return the DNSKEY's data and the private key's file.
+
+    They are the same in every run: of random keys two may share a tag, which signers cannot bear.
+    """
+    if algorithm <= 10:
+        p, q, e = _prime(bits // 2, 2), _prime(bits // 2, is_entry_point), 65537
+        d, public = pow(e, -1, (p - 1) * (q - 1)), rsa.RSAPublicNumbers(e, p * q).public_key()
+        numbers = {"Modulus": p * q, "PublicExponent": e, "PrivateExponent": d}
+        numbers |= {"Prime1": p, "Prime2": q, "Exponent1": d % (p - 1), "Exponent2": d % (q - 1)}
+        numbers["Coefficient"] = pow(q, -1, p)
+        fields = {name: n.to_bytes((n.bit_length() + 7) // 8) for name, n in numbers.items()}
+    else:
+        size, kind = CURVES[algorithm]
+        fields = {"PrivateKey": (secret := bytes([1 + is_entry_point]) * size)}
+        if isinstance(kind, ec.EllipticCurve):
+            public = ec.derive_private_key(int.from_bytes(secret), kind).public_key()
+        else:
+            public = kind.from_private_bytes(secret).public_key()
+    text = f"Private-key-format: v1.2\nAlgorithm: {algorithm} (key)\n"
+    text += "".join(f"{name}: {base64.b64encode(x).decode()}\n" for name, x in fields.items())
+    return dnssec.make_dnskey(public, algorithm, 256 + is_entry_point), text
 
 
 def ds_of(name, key, digest=2):
@@ -103,8 +119,8 @@ def _spoiled(zone, text):
 class World:
     """A root and zones below it. Each level of delegation has its own NSD and address."""
 
-    def __init__(self, folder, keys, zones):
-        self.folder, self.keys = folder, keys
+    def __init__(self, folder, zones):
+        self.folder = folder
         self.zones = {zone.name: zone for zone in zones}
         self.now = int(time.time())
         self.port = free_port()
@@ -135,7 +151,7 @@ class World:
 
     def anchor_for(self, name):
         zone = self.zones[name]
-        return f"{name} DS {ds_of(name, self.keys.get(zone.algorithms[0], zone.bits, True)[0])}"
+        return f"{name} DS {ds_of(name, key_pair(zone.algorithms[0], zone.bits, True)[0])}"
 
     def clock(self, offset=0):
         clock = ManualClock()
@@ -165,6 +181,7 @@ class World:
                 directory: "{self.folder}"
                 use-syslog: no
                 do-ip6: no
+                infra-cache-min-rtt: 5000  # or it gives up on a busy machine
                 local-zone: "test." nodefault
                 do-not-query-localhost: no
                 qname-minimisation: no
@@ -198,7 +215,7 @@ class World:
     def _delegation(self, zone):
         text = self._servers(zone.name)
         for algorithm in zone.algorithms if zone.defect != "no DS" else ():
-            key = self.keys.get(algorithm, zone.bits, True)[0]
+            key = key_pair(algorithm, zone.bits, True)[0]
             fields = ds_of(zone.name, key, zone.digest).split()
             if zone.defect == "wrong DS":
                 fields[3] = fields[3][::-1]
@@ -216,7 +233,7 @@ class World:
         text += f"{self._servers(name)}{zone.records}\n{delegations}"
         bases = []
         for algorithm, is_entry_point in itertools.product(zone.algorithms, (True, False)):
-            key, private = self.keys.get(algorithm, zone.bits, is_entry_point)
+            key, private = key_pair(algorithm, zone.bits, is_entry_point)
             bases.append(f"K{name}+{algorithm:03}+{dnssec.key_id(key):05}")
             line = f"{name} {zone.ttl} IN DNSKEY {key.to_text(chunksize=0)}\n"
             (self.folder / f"{bases[-1]}.key").write_text(line)

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import dns.flags
 import dns.message
 
-from tests.support.messages import framed, read_frame, response, until
+from tests.support.messages import Client, framed, read_frame, response, until
 
 _ports_given = itertools.count()
+_MARK = b"caught up?"
 
 
 @dataclass
@@ -106,6 +107,12 @@ class Upstream:
         until(lambda: len(self.received) >= count)
         return self.received[count - 1]
 
+    def catch_up(self):
+        """Wait until every datagram that was sent so far has met the handler."""
+        with Client(("127.0.0.1", self.port)) as client:
+            client.send(_MARK).read_wire()
+        return self
+
     def refuse_tcp(self):
         self._tcp.shutdown(socket.SHUT_RDWR)
 
@@ -129,7 +136,10 @@ class Upstream:
     def _serve_udp(self):
         with contextlib.suppress(OSError):
             while (packet := self._udp.recvfrom(65535))[1]:
-                self._handle(*packet, None)
+                if packet[0] == _MARK:
+                    self._udp.sendto(*packet)
+                else:
+                    self._handle(*packet, None)
 
     def _accept(self):
         with contextlib.suppress(OSError):

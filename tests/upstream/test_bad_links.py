@@ -11,6 +11,7 @@ from tests.support.messages import errors, response
 from tests.support.network import Link
 from tests.support.remote import FAULTS, SCHEMES, Remote
 from tests.support.simulation import Simulated, now, simulate
+from tests.support.upstream import free_port
 
 ONE, TWO = ["192.0.2.1"], ["192.0.2.2"]
 EVERY_SCHEME = pytest.mark.parametrize("scheme", SCHEMES)
@@ -107,7 +108,7 @@ async def test_a_handshake_goes_on_while_the_next_address_is_tried(
 ):
     dead = Link(outages=[(0, 1e6)])
     async with (
-        remote(scheme, Link(0.7) if first_works else dead) as far,
+        remote(scheme, Link(0.7) if first_works else dead, port=free_port()) as far,
         remote(scheme, Link(0.7), host="127.0.0.2", port=far.port),
         remote() as bootstrap,
     ):
@@ -227,7 +228,7 @@ async def test_a_lame_name_is_stale_at_once_for_30_seconds_after_a_failure(remot
 @pytest.mark.parametrize("is_silent", [True, False])
 @simulated
 async def test_a_named_upstream_that_moves_is_found_again(remote, forwarder, scheme, is_silent):
-    old = await remote(scheme).__aenter__()
+    old = await remote(scheme, port=free_port()).__aenter__()
     async with (
         remote(scheme, ip=TWO[0], host="127.0.0.2", port=old.port),
         remote(ip="127.0.0.1") as bootstrap,

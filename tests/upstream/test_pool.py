@@ -56,7 +56,7 @@ def test_a_dead_upstream_costs_one_wait_and_is_tried_again(pool, upstream, strat
     for number in range(30):
         server.advance(1)
         assert values(server.ask(f"{number}.example")) == TWO  # with the clock standing still
-    assert 3 < sum(name[0].isdigit() for name in upstream.names) < 8
+    assert 3 < sum(name[0].isdigit() for name in upstream.catch_up().names) < 8
     assert caplog.text.count("is down") == 1
 
     upstream.says("@ 300 A 192.0.2.1")
@@ -109,7 +109,7 @@ def test_fallbacks_serve_only_while_all_others_are_down(serve, upstream, second,
     upstream.hold()
     assert values(wait_out(server, "b.example", 2.05)) == TWO
     assert values(server.ask("c.example")) == TWO
-    upstream.says("@ 300 A 192.0.2.1")
+    upstream.catch_up().says("@ 300 A 192.0.2.1")
     server.advance(2)
     server.ask("probe.example")
     until(lambda: "answers again" in caplog.text)

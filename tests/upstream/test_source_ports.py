@@ -49,10 +49,11 @@ def test_each_query_has_its_own_port_and_a_flood_shares_sixteen(serve, upstream)
 
 
 def test_ports_are_shared_only_beyond_a_thousand_a_second_and_then_close(serve, upstream):
-    server = serve()
+    server, wire = serve(), question("name0000.example").to_wire()
+    upstream.handler = lambda query: query.wire[:2] + b"\x81\x80" + query.wire[4:]  # NODATA
     with server.client() as client:
-        for count, name in enumerate(names("a", 1600), 1):
-            client.send(question(name)).read()
+        for count in range(1, 1601):
+            assert client.send(wire.replace(b"name0000", b"name%04d" % count)).read_wire()[3] == 128
             if count == 1000:
                 assert links(server) == []
     assert 10 < len(links(server)) <= 16

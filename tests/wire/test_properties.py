@@ -1,4 +1,5 @@
 import contextlib
+import random
 
 import dns.edns
 import dns.message
@@ -6,7 +7,7 @@ import dns.name
 import dns.rdata
 import dns.rrset
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from namesieve.cache.entry import Limits, entry_from
@@ -54,7 +55,8 @@ def messages(draw):
         )
     for section in message.sections[1:]:
         for form in draw(st.lists(st.sampled_from(FORMS), max_size=4)):
-            rtype, data = form.format(draw(domain_names), draw(domain_names)).split(None, 1)
+            targets = [draw(domain_names) for _ in range(form.count("{"))]
+            rtype, data = form.format(*targets).split(None, 1)
             ttl = draw(st.integers(0, 2**31 - 1))
             section.append(dns.rrset.from_text(draw(domain_names), ttl, "IN", rtype, data))
     return message
@@ -90,17 +92,21 @@ def test_dnspython_reads_what_the_builder_writes(message):
     assert len(built.body) <= sum(len(r.name) + 10 + len(r.rdata) for r in scanned.records)
 
 
-@st.composite
-def damaged(draw):
-    wire = bytearray(draw(messages()).to_wire(max_size=65535))
-    for _ in range(draw(st.integers(1, 4))):
-        wire[draw(st.integers(0, len(wire) - 1))] = draw(st.sampled_from([0, 1, 12, 41, 0xC0, 255]))
-    return bytes(wire[: draw(st.just(None) | st.integers(0, len(wire)))])
+def damaged(wire, rng):
+    wire = bytearray(wire)
+    for _ in range(rng.randint(1, 4)):
+        wire[rng.randrange(len(wire))] = rng.choice([0, 1, 12, 41, 0xC0, 255])
+    return bytes(wire[: rng.choice([None, rng.randint(0, len(wire))])])
 
 
-@settings(max_examples=400)
-@given(damaged() | st.binary(max_size=80))
-def test_any_bytes_give_a_result_or_the_one_error(data):
+@given(messages(), st.lists(st.binary(max_size=80), min_size=2, max_size=2))
+def test_any_bytes_give_a_result_or_the_one_error(message, noise):
+    rng = random.Random(wire := message.to_wire(max_size=65535))
+    for data in noise + [damaged(wire, rng) for _ in range(4)]:
+        read_and_show(data)
+
+
+def read_and_show(data):
     if len(data) >= 12:
         query = Query(data)
         if error := read_query(query, data, strict=False):

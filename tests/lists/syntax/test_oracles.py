@@ -3,6 +3,7 @@
 ORACLE_SEEDS=500 tries more configs than the suite has time for.
 """
 
+import functools
 import os
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import dns.reversename
 import pytest
 
 from tests.support import configs
-from tests.support.messages import Client, errors, question, response, status, values
+from tests.support.messages import Client, errors, parse, question, response, status, values
 from tests.support.programs import daemon, need
 from tests.support.upstream import free_port
 
@@ -140,15 +141,25 @@ def marked(upstreams):
     return [make(number) for number in (1, 2, 3)]
 
 
+@functools.cache
+def query_for(name, rtype):
+    return question(name, rtype).to_wire()
+
+
+@functools.cache
+def outcome_of(wire):
+    reply = parse(wire)
+    aliases = (str(item[0]) for item in reply.answer if item.rdtype == dns.rdatatype.CNAME)
+    alias, is_blocked = next(aliases, None), errors(reply) == [15]
+    return Outcome(status(reply), frozenset(values(reply)), alias, is_blocked)
+
+
 def outcomes(address, questions):
-    found = {}
     with Client(address) as client:
-        for name, rtype in dict.fromkeys(questions):
-            reply = client.send(question(name, rtype)).read()
-            aliases = [str(item[0]) for item in reply.answer if item.rdtype == dns.rdatatype.CNAME]
-            alias, is_blocked = next(iter(aliases), None), errors(reply) == [15]
-            found[name, rtype] = Outcome(status(reply), frozenset(values(reply)), alias, is_blocked)
-    return found
+        return {
+            asked: outcome_of(client.send(query_for(*asked)).read_wire())
+            for asked in dict.fromkeys(questions)
+        }
 
 
 def compare(program, config, command, port, server, chosen=CHOSEN):
@@ -186,6 +197,7 @@ def test_we_answer_as_unbound_does(seed, serve, write, marked, tmp_path):
             interface: 127.0.0.1@{port}
             outgoing-interface: 127.0.0.1
             do-ip6: no
+            infra-cache-min-rtt: 5000  # or it gives up on a busy machine
             do-not-query-localhost: no
             username: ""
             chroot: ""

@@ -9,8 +9,6 @@ import itertools
 import json
 import random
 import re
-import subprocess
-import sys
 
 import pytest
 
@@ -20,6 +18,7 @@ from namesieve.lists.syntax.parse import compile_text
 from namesieve.rules.rule import BLOCK
 from namesieve.rules.ruleset import RuleSet
 from namesieve.wire.codes import A
+from tests.support.commands import run_here
 from tests.support.lists import Loaded, listed
 
 LABELS = ("ads", "ad", "ads1", "loads", "bank")
@@ -269,12 +268,16 @@ def test_a_list_that_looks_a_little_like_a_config_is_still_read(write, text):
     [("schema_version: 29", False, "gave no rule: this is AdGuard"), ("# none", True, "no rule")],
 )
 def test_check_never_calls_a_list_fine_that_gave_nothing(write, text, is_ok, said):
-    command = [sys.executable, "-m", "namesieve", "check", "-s", "127.0.0.1:9"]
-    command += ["-f", str(write("good", "a.test")), "-f", str(write("list", text))]
-    plain, as_json = (
-        subprocess.run(command + flags, capture_output=True, text=True, check=False)
-        for flags in ([], ["--json"])
-    )
+    command = [
+        "check",
+        "-s",
+        "127.0.0.1:9",
+        "-f",
+        write("good", "a.test"),
+        "-f",
+        write("list", text),
+    ]
+    plain, as_json = run_here(*command), run_here(*command, "--json")
     assert said in plain.stdout + plain.stderr
     assert ("ok:" in plain.stdout, plain.returncode == 0) == (False, is_ok)
     result = json.loads(as_json.stdout)
