@@ -197,8 +197,6 @@ class Hierarchy:
 
         async def converse(reader, writer):
             self.connections.add(writer)
-            # Or a second reply waits for an ACK, which the kernel delays in real time.
-            writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             with (
                 contextlib.closing(writer),
                 contextlib.suppress(OSError, EOFError, asyncio.CancelledError),

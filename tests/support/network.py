@@ -115,14 +115,16 @@ class StreamRelay:
         loop, queue = asyncio.get_running_loop(), asyncio.Queue()
 
         async def read():
-            data = True
+            data, last = True, -1.0
             while data:
                 try:
                     data = await reader.read(65535)
                 except OSError:
                     data = b""
                 sent = max(loop.time(), opened)
-                queue.put_nowait((sent + self.link.stream_delay(sent), data))
+                if sent - last > 1e-5:  # one fate for a burst, however the kernel has cut it up
+                    last, due = sent, sent + self.link.stream_delay(sent)
+                queue.put_nowait((due, data))
             on_end()
 
         async def write():

@@ -22,11 +22,19 @@ START = 1000.0
 
 
 class _Selector(selectors.DefaultSelector):
-    now = START
+    def __init__(self):
+        super().__init__()
+        self.now, self._served = START, set()
 
     def select(self, timeout=None):
         self.now += 1e-7  # or a timer for a remainder that rounds to nothing would spin
-        if ready := super().select(0):
+        ready = super().select(0)
+        if not ready and timeout != 0 and self._served:
+            while self._served:
+                _acknowledge(self._served.pop())
+            ready = super().select(0)
+        if ready:
+            self._served.update(key.fd for key, _ in ready)
             return ready
         assert timeout is not None, "nothing can happen any more"
         self.now += timeout
@@ -37,6 +45,31 @@ class _Loop(asyncio.SelectorEventLoop):
     def __init__(self):
         super().__init__(selector := _Selector())
         self.time = lambda: selector.now
+
+    def sock_connect(self, sock, address):
+        return super().sock_connect(_sending_at_once(sock), address)
+
+    def create_server(self, *arguments, sock, **options):
+        return super().create_server(*arguments, sock=_sending_at_once(sock), **options)
+
+
+def _acknowledge(descriptor):
+    """The kernel delays an ACK in real time, and the rest of a burst may be waiting for it."""
+    with contextlib.suppress(OSError, AttributeError):  # it is closed, or is not Linux's TCP
+        sock = socket.socket(fileno=descriptor)
+        try:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        finally:
+            sock.detach()
+
+
+def _sending_at_once(sock):
+    """Nagle's algorithm and BBR's pacing hold bytes back in real time, while ours would jump."""
+    if sock.type == socket.SOCK_STREAM:
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if hasattr(socket, "TCP_CONGESTION"):
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
+    return sock
 
 
 def simulate(work):
