@@ -1,5 +1,6 @@
 """The command line in this process, which spares a start. Not for `serve`, signals or terminals."""
 
+import os
 import subprocess
 import sys
 from unittest import mock
@@ -7,12 +8,18 @@ from unittest import mock
 import pytest
 from click.testing import CliRunner
 
-from namesieve.cli import INTERNAL_ERROR, main
+from namesieve.cli import INTERNAL_ERROR, installed, main
 
 
 def run_here(*arguments, input=None):
     words = ["namesieve", *map(str, arguments)]
-    with CliRunner().isolation(input) as streams, mock.patch.object(sys, "argv", words):
+    root = os.environ["NAMESIEVE_SERVICE_ROOT"]  # a process of its own reads this at its start
+    with (
+        CliRunner().isolation(input) as streams,
+        mock.patch.object(sys, "argv", words),
+        mock.patch.object(installed, "CONFIG", f"{root}/etc/namesieve/namesieve.toml"),
+        mock.patch.object(installed, "STATE_DIR", f"{root}/var/lib/namesieve"),
+    ):
         with pytest.raises(SystemExit) as end:
             main()
         out, err = (stream.getvalue().decode() for stream in streams[:2])

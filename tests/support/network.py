@@ -62,9 +62,7 @@ class DatagramRelay:
             if len(self._backs) >= 900:
                 self._drop(self._backs.pop(next(iter(self._backs))))
             self._backs[client] = socket.socket(type=socket.SOCK_DGRAM)
-            self._backs[client].connect(
-                self._target
-            )  # a late reply to its port's last owner is not ours
+            self._backs[client].connect(self._target)  # or it hears its port's last owner's replies
             self._watch(self._backs[client], lambda back, _: self._pass(self._front, back, client))
         self._pass(self._backs[client], data, self._target)
 
