@@ -62,7 +62,7 @@ class DatagramRelay:
             if len(self._backs) >= 900:
                 self._drop(self._backs.pop(next(iter(self._backs))))
             self._backs[client] = socket.socket(type=socket.SOCK_DGRAM)
-            self._backs[client].bind(("127.0.0.1", 0))
+            self._backs[client].connect(self._target)  # or it hears its port's last owner's replies
             self._watch(self._backs[client], lambda back, _: self._pass(self._front, back, client))
         self._pass(self._backs[client], data, self._target)
 
@@ -113,14 +113,16 @@ class StreamRelay:
         loop, queue = asyncio.get_running_loop(), asyncio.Queue()
 
         async def read():
-            data = True
+            data, last = True, -1.0
             while data:
                 try:
                     data = await reader.read(65535)
                 except OSError:
                     data = b""
                 sent = max(loop.time(), opened)
-                queue.put_nowait((sent + self.link.stream_delay(sent), data))
+                if sent - last > 1e-5:  # one fate for a burst, however the kernel has cut it up
+                    last, due = sent, sent + self.link.stream_delay(sent)
+                queue.put_nowait((due, data))
             on_end()
 
         async def write():
