@@ -7,6 +7,7 @@ import tomllib
 
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from namesieve.system import host
 from tests.support.certificates import Certificates
@@ -22,6 +23,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Or its examples would depend on the constants of whichever modules a worker has imported.
+providers.is_local_module_file = lambda _: False
 
 # A shell's background job ignores Ctrl-C, and the programs under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -12,8 +12,8 @@ import dns.rrset
 from namesieve.cache.shared import _checksum
 from tests.cache.test_redis import Redis, connected
 from tests.cache.test_snapshot import FORMAT_1, later
-from tests.support.commands import run_here
 from tests.support.messages import status, until, values
+from tests.support.running import run
 from tests.support.signed import Signer, judged
 
 
@@ -54,7 +54,7 @@ def test_a_domain_cannot_be_insecure_for_one_group(write):
     text = (
         '[groups.a]\nclients = ["::1"]\n[[temporary]]\nuntil = 2040-01-01T00:00:00Z\ngroup = "a"\n'
     )
-    result = run_here("check", "-s", "127.0.0.1:9", "-c", write("c", text + 'insecure = ["x.zz"]'))
+    result = run("check", "-s", "127.0.0.1:9", "-c", write("c", text + 'insecure = ["x.zz"]'))
     assert result.returncode
     assert "holds for all groups" in result.stdout + result.stderr
 

@@ -12,8 +12,8 @@ import pytest
 
 from namesieve.errors import ConfigError
 from tests.support.certificates import Certificates
-from tests.support.commands import run_here
 from tests.support.messages import Client, parse, question, status, until, values
+from tests.support.running import run
 
 SCHEMES = ("tls", "https", "quic")
 DNS = {"content-type": "application/dns-message"}
@@ -62,7 +62,7 @@ def test_local_and_forwarded_answers_are_padded_on_request(server, certificates,
 def test_quic_replies_from_the_address_asked(server, certificates):
     address = f"@quic://127.0.0.9:{server.address_of('quic')[1]}#dns.test"
     assert (
-        run_here("query", "a.test", address, "--ca-file", certificates.ca, "--short").stdout
+        run("query", "a.test", address, "--ca-file", certificates.ca, "--short").stdout
         == "127.0.0.1\n"
     )
 

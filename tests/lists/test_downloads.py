@@ -5,8 +5,8 @@ import re
 import pytest
 
 from namesieve.lists import download
-from tests.support.commands import run_here
 from tests.support.messages import errors, status, until, values
+from tests.support.running import run
 from tests.support.site import Site
 
 
@@ -150,12 +150,12 @@ def test_https_is_verified_and_never_downgraded(subscribe, site, certificates, c
 
 def test_check_downloads_and_explain_does_not(site):
     flags = ("-s", "127.0.0.1:9", "-f", site.url)
-    assert "not downloaded yet" in run_here("explain", "ads.example", *flags).stdout
+    assert "not downloaded yet" in run("explain", "ads.example", *flags).stdout
     assert not site.requests
-    assert "1 rule" in run_here("check", *flags).stdout
-    assert "is blocked" in run_here("explain", "ads.example", *flags).stdout
+    assert "1 rule" in run("check", *flags).stdout
+    assert "is blocked" in run("explain", "ads.example", *flags).stdout
     site.page = b""
-    assert run_here("check", "-s", "127.0.0.1:9", "-f", site.url + "2").returncode == 1
+    assert run("check", "-s", "127.0.0.1:9", "-f", site.url + "2").returncode == 1
 
 
 @pytest.mark.parametrize("tag", ['"caf\xe9"', '"\xe2\x82\xac"'])

@@ -1,4 +1,3 @@
-import os
 import textwrap
 
 import pytest
@@ -12,7 +11,6 @@ from tests.support.importing import Moved
 def _own_machine(tmp_path, monkeypatch):
     monkeypatch.setattr(draft, "HOSTS_FILE", str(tmp_path / "system-hosts"))
     monkeypatch.setattr(host, "interfaces", list)
-    monkeypatch.setenv("SSL_CERT_FILE", os.devnull)  # a trust store is slow to read
 
 
 @pytest.fixture

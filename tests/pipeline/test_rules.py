@@ -14,9 +14,9 @@ from namesieve.wire.codes import AAAA, ANSWER, AUTHORITY, IN
 from namesieve.wire.families import without_types
 from namesieve.wire.names import is_within
 from namesieve.wire.scan import ResourceRecord
-from tests.support.commands import run_here
 from tests.support.lists import Loaded
 from tests.support.messages import errors, flags, response, status, values
+from tests.support.running import run
 
 KID, OTHER = "127.0.0.2", "127.0.0.3"
 HOME = f"""
@@ -108,12 +108,10 @@ def test_explain_prints_the_reason_and_applies_rebind_protection(write):
     rules = 'rules = [{ allow = ["a.example"] }, { group = "kids", block = ["a.example"] }]'
     write("c.toml", f"forwarding.rebind_protection = true\n{HOME}{rules}")
     flags = ("-c", "c.toml", "-s", "127.0.0.1:9")
-    text = run_here("explain", "a.example", "--client", KID, *flags).stdout
+    text = run("explain", "a.example", "--client", KID, *flags).stdout
     assert "(block for the group kids, c.toml:5)" in text
     assert "overrules a.example  (allow for everyone, c.toml:5)\n            step 1: " in text
-    assert (
-        "is blocked" in run_here("explain", "b.example", "--answer", "192.168.9.9", *flags).stdout
-    )
+    assert "is blocked" in run("explain", "b.example", "--answer", "192.168.9.9", *flags).stdout
 
 
 @pytest.mark.parametrize(
@@ -144,8 +142,8 @@ def test_a_service_stands_wherever_a_rule_may(write):
     rules = Loaded(block=["service:tiktok", "YouTube"], lists=[{"source": "list"}])
     assert rules.blocked("x.com", "v.tiktokcdn.com", "youtube.com") == ["x.com", "v.tiktokcdn.com"]
     assert "write service:youtube" in rules.settings.warnings[0]
-    assert "tiktokv.com" in run_here("services", "TikTok").stdout.split()
-    assert len(json.loads(run_here("services", "--json").stdout)) >= 50
+    assert "tiktokv.com" in run("services", "TikTok").stdout.split()
+    assert len(json.loads(run("services", "--json").stdout)) >= 50
 
 
 def test_no_service_takes_in_a_shared_host_or_another_service():
@@ -238,5 +236,5 @@ def test_a_masked_log_replays_without_changes_under_a_devices_rules(serve):
     assert closed(server, "a.example") == ["a.example"]
     server.stop()
     flags = ("-c", server.path, "--state-dir", "state", "-s", "127.0.0.1:9")
-    told = json.loads(run_here("check", "--replay", "--json", *flags).stdout)["replay"]
+    told = json.loads(run("check", "--replay", "--json", *flags).stdout)["replay"]
     assert (told["queries"], told["changed"]) == (1, 0)

@@ -3,8 +3,8 @@ import json
 
 import pytest
 
-from tests.support.commands import run_here
 from tests.support.programs import nsd
+from tests.support.running import run
 from tests.support.upstream import free_port
 
 ROOT = """@ NS ns.root.
@@ -43,7 +43,7 @@ def trace(tmp_path_factory):
         root = {".": ROOT + "\ntest. NS ns.test.\nns.test. A 127.0.0.13"}
         for number, zones in enumerate((root, {"example.": TLD}, leaves), 11):
             stack.enter_context(nsd(folder / str(number), f"127.0.0.{number}", port, zones))
-        yield lambda *words: run_here("query", "--trace", "--root-hints", hints, "-p", port, *words)
+        yield lambda *words: run("query", "--trace", "--root-hints", hints, "-p", port, *words)
 
 
 WALK = ["referral", "referral"]
@@ -82,7 +82,7 @@ def test_the_text_names_each_server(trace):
 def test_an_alias_without_authority_is_not_followed(upstream, write):
     upstream.says("@ 300 CNAME old.example.")
     hints = write("hints", ". 3600 NS ns.root.\nns.root. 3600 A 127.0.0.1\n")
-    result = run_here(
+    result = run(
         "query", "--trace", "--root-hints", hints, "-p", upstream.port, "a.example", "--json"
     )
     assert [step["outcome"] for step in json.loads(result.stdout)["steps"]] == ["lame"]

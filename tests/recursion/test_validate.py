@@ -10,9 +10,8 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from tests.support.clock import ManualClock
-from tests.support.commands import run_here
 from tests.support.programs import nsd
-from tests.support.running import Running
+from tests.support.running import Running, run
 from tests.support.upstream import free_port
 
 SOA = "@ SOA ns.invalid. admin.invalid. 1 2 3 4 60"  # as `nsd` writes it
@@ -56,7 +55,7 @@ def query(tmp_path_factory):
             "upstream": ["@127.0.0.1", "-p", upstream.address[1]],
             "trace": ["--trace", "@127.0.0.11", "-p", port],
         }
-        yield lambda way, *words: run_here(
+        yield lambda way, *words: run(
             "query", "--validate", "--trust-anchor", anchor, *ways[way], *words
         )
 
@@ -98,5 +97,5 @@ def test_the_verdict_in_json(query, way, name, status, security, words):
     ],
 )
 def test_errors(words, status, message):
-    result = run_here("query", "a.example", f"@127.0.0.1:{free_port()}", *words)
+    result = run("query", "a.example", f"@127.0.0.1:{free_port()}", *words)
     assert (result.returncode, message in result.stderr) == (status, True), result.stderr

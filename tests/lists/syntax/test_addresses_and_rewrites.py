@@ -15,8 +15,8 @@ from namesieve.reports.replay import replay
 from namesieve.rules.clients import Device
 from namesieve.rules.ruleset import RuleSet
 from namesieve.wire.text import pack_address
-from tests.support.commands import run_here
 from tests.support.lists import Loaded, listed
+from tests.support.running import run
 
 ONE, TWO, FAR, SIX = ADDRESSES = ["192.0.2.1", "192.0.2.2", "192.0.20.1", "2001:db8::1"]
 
@@ -187,7 +187,7 @@ def test_the_replay_knows_the_filters():
 
 def test_explain_tries_an_address(write):
     path = write("c.toml", f'upstreams = ["127.0.0.1:9"]\nblock_answers = ["{ONE}"]')
-    assert "--answer" in run_here("explain", "-c", path, "a.example").stdout
-    said = run_here("explain", "-c", path, "a.example", "--answer", ONE).stdout
+    assert "--answer" in run("explain", "-c", path, "a.example").stdout
+    said = run("explain", "-c", path, "a.example", "--answer", ONE).stdout
     assert "is blocked" in said
     assert said.count(f"answer {ONE}: {ONE}/32") == 1

@@ -18,8 +18,8 @@ from namesieve.lists.syntax.parse import compile_text
 from namesieve.rules.rule import BLOCK
 from namesieve.rules.ruleset import RuleSet
 from namesieve.wire.codes import A
-from tests.support.commands import run_here
 from tests.support.lists import Loaded, listed
+from tests.support.running import run
 
 LABELS = ("ads", "ad", "ads1", "loads", "bank")
 NAMES = [
@@ -277,7 +277,7 @@ def test_check_never_calls_a_list_fine_that_gave_nothing(write, text, is_ok, sai
         "-f",
         write("list", text),
     ]
-    plain, as_json = run_here(*command), run_here(*command, "--json")
+    plain, as_json = run(*command), run(*command, "--json")
     assert said in plain.stdout + plain.stderr
     assert ("ok:" in plain.stdout, plain.returncode == 0) == (False, is_ok)
     result = json.loads(as_json.stdout)
