@@ -72,6 +72,7 @@ class _Worker:
     process: "subprocess.Popen[bytes]"
     statistics: Statistics
     _turn: asyncio.Lock
+    _verb: str
     _relay: threading.Thread
 
     def __init__(self, query_log: LogSender) -> None:
