@@ -5,7 +5,7 @@ The API names both kinds so, and editing it turns the older into the newer. Only
 lists and settings of its own, so giving it any turns it back.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from namesieve.rules.policy import BEDTIME_SUFFIX, DEFAULT_GROUP
@@ -17,8 +17,9 @@ from namesieve.web.edits.ruletables import (
     put_rules,
     scope_of,
     tables_of,
+    take_rules,
 )
-from namesieve.web.edits.tables import drop, plain, prune, put, table_at
+from namesieve.web.edits.tables import drop, plain, put, table_at
 from namesieve.wire import names
 
 # What an older bedtime takes over from its group, for the names that stay allowed.
@@ -69,6 +70,9 @@ def convert_twin(document: Any, name: str) -> None:
     drop(document, "groups", twin)
     forget_exceptions(document, twin)
     scope = Scope(name, None, old["schedule"])
+    for table in list(tables_of(document, twin)):
+        table["group"] = name
+        table.setdefault("schedule", scope.schedule)
     # In [[rules]], $important no longer beats an allow.
     firm = [rule[2:].partition("^")[0] for rule in old["block"] if rule.endswith("^$important")]
     allows = [r for r in old.get("allow", []) if not any(names.is_within(r, end) for end in firm)]
@@ -79,21 +83,32 @@ def convert_twin(document: Any, name: str) -> None:
         for effect in filter(table.__contains__, EFFECTS):
             put_rules(document, timed, effect, plain(table[effect]))
             del table[effect]
-    for table in list(tables_of(document, twin)):
-        table["group"] = name
-        table.setdefault("schedule", scope.schedule)
 
 
 def restore_twin(document: Any, name: str, inline: bool) -> None:
-    """Make a bedtime of this name a group again, if it is a rule."""
+    """Make a bedtime of this name a group again. Its rules stay in [[rules]], to rank as before."""
     groups, owner = document.get("groups", {}), owner_of(document, name)
     if name in groups or owner == DEFAULT_GROUP or owner not in groups:
         return
-    scope = Scope(owner, None, bedtime_schedule(document, str(owner)))
-    tables = [table for table in document["rules"] if scope_of(table) == scope]
+    if "schedule" in groups[owner]:  # it would win over its bedtime
+        return
+    schedule = bedtime_schedule(document, str(owner))
+    for table in [t for t in tables_of(document, owner) if t.get("schedule") == schedule]:
+        table["group"] = name
+        del table["schedule"]
     values = {key: plain(groups[owner].get(key)) for key in SHARED_KEYS}
-    for effect in EFFECTS:
-        values[effect] = [str(rule) for table in tables for rule in table.get(effect, ())] or None
-    prune(document, "rules", lambda table: scope_of(table) == scope)
-    for key, value in {**values, "schedule": scope.schedule}.items():
+    for key, value in {**values, "block": [EVERY_NAME], "schedule": schedule}.items():
         put(table_at(document, ("groups", name), inline), key, value)
+
+
+def admit_allowlists(document: Any, name: str, gained: Collection[str]) -> None:
+    """No list beats [[rules]], so a bedtime that gains an allowlist keeps only its group's `*`."""
+    actions = [
+        item.get("action") for item in document.get("lists", ()) if item.get("name") in gained
+    ]
+    lasting = [table for table in tables_of(document, name) if "until" not in table]
+    is_due = "allow" in actions and owner_of(document, name)
+    if is_due and take_rules(lasting, "block", [EVERY_NAME]):
+        for table in tables_of(document, None):  # what is allowed for everyone stays closed
+            if table.get("allow"):
+                put(table, "except_groups", [*plain(table.get("except_groups", [])), name])

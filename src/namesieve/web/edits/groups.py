@@ -13,6 +13,7 @@ from namesieve.rules.policy import BEDTIME_SUFFIX, DEFAULT_GROUP
 from namesieve.web.changes import AddGroup, SetBedtime, SetGroup, SetSchedule
 from namesieve.web.edits.bedtimes import (
     SHARED_KEYS,
+    admit_allowlists,
     bedtime_schedule,
     convert_twin,
     owner_of,
@@ -90,6 +91,7 @@ def set_group(document: Any, change: SetGroup, inline: bool) -> None:
     if change.clients is not UNSET:
         set_clients(document, name, change.clients, inline)
     if change.lists is not UNSET and set(change.lists) != set(named_lists(document, name)):
+        admit_allowlists(document, name, set(change.lists) - set(named_lists(document, name)))
         with keeping_others_lists(document, name, inline):
             give_lists(document, name, change.lists, inline)
     if change.skip_lists is not UNSET:

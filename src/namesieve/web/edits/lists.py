@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from namesieve.config.schema import ListConfig
 from namesieve.errors import ConfigError, shown_url
 from namesieve.web.changes import AddList, RemoveList, ScheduleList
-from namesieve.web.edits.bedtimes import restore_twin
+from namesieve.web.edits.bedtimes import admit_allowlists, restore_twin
 from namesieve.web.edits.groups import give_lists, keeping_others_lists, named_lists
 from namesieve.web.edits.tables import append_table, prune, put
 
@@ -35,6 +35,7 @@ def add_list(document: Any, change: AddList, lists: list[ListConfig], inline: bo
     with keeping_others_lists(document, group, inline):
         append_table(document, "lists", values)
         give_lists(document, group, wanted, inline)
+    admit_allowlists(document, group, [name])
 
 
 def remove_list(document: Any, change: RemoveList, lists: list[ListConfig]) -> None:
