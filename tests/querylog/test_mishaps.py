@@ -188,6 +188,14 @@ def test_no_later_row_vanishes_when_files_are_deleted_under_two_writers(pattern)
     assert len(names(name="new")) == 6
 
 
+def test_a_log_that_is_emptied_in_place_starts_again():
+    with writer_process() as write:
+        assert write(batch(["old.example"])) == ""
+        os.truncate("log", 0)
+        assert write(batch(["new.example"])) == ""
+        assert names() == ["new.example"]
+
+
 @contextlib.contextmanager
 def writer_process():
     """SQLite shares locks within a process, so only real ones show what two servers do."""

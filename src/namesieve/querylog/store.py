@@ -11,6 +11,7 @@ from namesieve.querylog import database
 from namesieve.querylog.database import one, room_for, size_of, transaction
 from namesieve.querylog.rows import Row
 from namesieve.querylog.summaries import Summariser
+from namesieve.system import files
 
 # So many rows gather before they are summed up. The overview goes through them one by one, but
 # fewer would have the same pages written more often.
@@ -43,11 +44,19 @@ class LogStore:
         with contextlib.suppress(sqlite3.Error, OSError):
             if self.is_at(self.path):
                 database.empty_wal(self._db)
+            elif self._is_emptied():  # closing would copy stray pages into it from the WAL
+                os.unlink(os.path.realpath(self.path))
         self._db.close()
 
     def is_at(self, path: str) -> bool:
         """Whether the files at this path are the ones that we have open."""
-        return path == self.path and database.identity_of(path) == self._identity
+        is_same = path == self.path and database.identity_of(path) == self._identity
+        return is_same and not self._is_emptied()
+
+    def _is_emptied(self) -> bool:
+        """As by `> queries.sqlite`, which SQLite does not notice."""
+        stamp = files.stamp_of(self.path)
+        return stamp is not None and stamp[:2] == self._identity[0] and not stamp[2]
 
     def has_room(self, rows: int) -> bool:
         total = shutil.disk_usage(os.path.dirname(os.path.realpath(self.path))).total
